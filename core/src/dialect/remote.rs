@@ -1,0 +1,104 @@
+//! The two ends of a dialect that is asked over the boundary.
+
+use std::sync::Arc;
+
+use abi_stable::sabi_trait::TD_Opaque;
+use abi_stable::std_types::RStr;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::Dialect;
+use crate::abi::wire::{self, Guarded};
+use crate::abi::{Answer, Clause, RelationalDatabase, RelationalDatabaseBox};
+use crate::error::Result;
+
+/// A dialect in another library. A clause that it does not know gets the default.
+pub(crate) struct Remote(pub(crate) RelationalDatabaseBox);
+
+impl Remote {
+    pub(super) fn ask<T: DeserializeOwned>(
+        &self,
+        clause: Clause,
+        arguments: &impl Serialize,
+    ) -> Result<Option<T>> {
+        wire::read(self.0.clause(clause, wire::encode(arguments)?.as_str().into()))
+    }
+}
+
+/// A dialect of this library, as another one sees it.
+pub(crate) struct Exported(Guarded<Arc<dyn Dialect>>);
+
+impl Exported {
+    pub(crate) fn boxed(dialect: Arc<dyn Dialect>) -> RelationalDatabaseBox {
+        RelationalDatabaseBox::from_value(Self(Guarded::new(dialect)), TD_Opaque)
+    }
+}
+
+impl RelationalDatabase for Exported {
+    fn clause(&self, clause: Clause, arguments: RStr<'_>) -> Answer {
+        wire::answer(wire::guard(|| super::dispatch(&**self.0.get()?, clause, arguments.as_str())))
+    }
+}
+
+/// Turns an argument that was read from JSON into what the clause takes.
+pub(super) trait Lend<T> {
+    fn lend(&self) -> T;
+}
+
+impl<T: Copy> Lend<T> for &T {
+    fn lend(&self) -> T {
+        **self
+    }
+}
+
+impl<'a, T> Lend<&'a T> for &'a T {
+    fn lend(&self) -> &'a T {
+        self
+    }
+}
+
+impl<'a> Lend<&'a str> for &'a String {
+    fn lend(&self) -> &'a str {
+        self
+    }
+}
+
+impl<'a> Lend<&'a [String]> for &'a Vec<String> {
+    fn lend(&self) -> &'a [String] {
+        self
+    }
+}
+
+impl<'a> Lend<Option<&'a str>> for &'a Option<String> {
+    fn lend(&self) -> Option<&'a str> {
+        self.as_deref()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use abi_stable::std_types::{RNone, ROk};
+
+    use super::*;
+    use crate::schema::TableName;
+
+    /// A plugin from a time when quoting was the only clause.
+    struct Old;
+
+    impl RelationalDatabase for Old {
+        fn clause(&self, clause: Clause, arguments: RStr<'_>) -> Answer {
+            if clause != Clause(1) {
+                return ROk(RNone);
+            }
+            let (name,): (String,) = wire::decode(&arguments).unwrap();
+            wire::answer(wire::known(&format!("[{name}]")))
+        }
+    }
+
+    #[test]
+    fn an_unknown_clause_gets_the_default_built_on_the_known_ones() {
+        let dialect = Remote(RelationalDatabaseBox::from_value(Old, TD_Opaque));
+        let table = TableName::in_schema(Some("sales".into()), "order");
+        assert_eq!(dialect.table(&table).unwrap(), "[sales].[order]");
+    }
+}
