@@ -1,0 +1,1 @@
+//! Mooring's back end for SQLite.
