@@ -1,1 +1,15 @@
-//! Throwaway database servers on loopback.
+//! Throwaway database servers on loopback, a proxy that injects faults, and the test data.
+//!
+//! What a machine lacks comes back as `None`, after a visible "skipped" line that says how to get
+//! it. With `CI=true` it is a panic, and so is a server that is installed but does not start.
+
+mod certificate;
+mod mariadb;
+mod prerequisite;
+mod proxy;
+mod sandbox;
+
+pub use mariadb::{MariaDb, MariaDbBuilder, MariaDbDatabase};
+pub use prerequisite::{datasets, missing, skipped};
+pub use proxy::Proxy;
+pub use sandbox::free_port;
