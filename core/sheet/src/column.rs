@@ -50,6 +50,12 @@ impl Column {
     }
 }
 
+/// Which of `names` a column called `name` would take: the same text, else the same but for case,
+/// else the same letters and digits.
+pub fn find_name(name: &str, names: &[String]) -> Option<usize> {
+    Matching::new(&[Column::new(name, Type::Text(None), true)], names).slots[0]
+}
+
 /// Which name each column goes by.
 #[derive(Default)]
 pub(crate) struct Matching {

@@ -2,10 +2,11 @@
 
 use std::borrow::Cow;
 use std::fmt;
+use std::io::Write;
 use std::ops::Range;
 
-use mooring_core::Result;
 use mooring_core::text::excerpt;
+use mooring_core::{Result, ValueRef};
 use serde::Deserializer;
 use serde::de::{Error as _, IgnoredAny, MapAccess, Visitor};
 use serde_json::value::RawValue;
@@ -90,7 +91,21 @@ impl Visitor<'_> for Append<'_> {
     }
 }
 
-pub(crate) fn is_json(text: &str) -> bool {
+pub(crate) fn write(value: ValueRef<'_>, out: &mut Vec<u8>) -> std::io::Result<()> {
+    match value {
+        ValueRef::Null => out.write_all(b"null"),
+        ValueRef::Int(number) => out.write_all(itoa::Buffer::new().format(number).as_bytes()),
+        ValueRef::Bool(_) | ValueRef::Float(_) => write!(out, "{value}"),
+        ValueRef::Json(text) if !is_json(text) => {
+            Err(std::io::Error::other(format!("{} is not JSON", excerpt(text))))
+        }
+        ValueRef::Json(text) if !travels_as_string(text) => out.write_all(text.as_bytes()),
+        ValueRef::Text(text) | ValueRef::Json(text) => Ok(serde_json::to_writer(out, text)?),
+        _ => write!(out, "\"{value}\""),
+    }
+}
+
+fn is_json(text: &str) -> bool {
     serde_json::from_str::<IgnoredAny>(text).is_ok()
 }
 

@@ -97,7 +97,7 @@ pub(crate) struct Cursor {
     /// For each column, its cell in this record.
     pub(crate) slots: Vec<Option<usize>>,
     /// The keys of a line of JSON, and the names for which `slots` was worked out.
-    keys: Vec<Cell>,
+    pub(crate) keys: Vec<Cell>,
     pub(crate) key_names: Vec<String>,
     /// Each bytes column with its decoded value, unless that is not base64.
     binary: Vec<(usize, Vec<u8>, bool)>,

@@ -1,7 +1,5 @@
 //! Makes the bytes of headers and rows.
 
-use std::io::Write;
-
 use encoding_rs::{Encoding, UTF_8};
 use mooring_core::text::excerpt;
 use mooring_core::{Error, ErrorKind, Result, ValueRef};
@@ -13,6 +11,7 @@ use crate::header::DELIMITERS;
 use crate::json;
 use crate::lines::{MAX_RECORD, Units};
 use crate::reader::Reader;
+use crate::record::Record;
 use crate::settings::{Format, Settings};
 use crate::sheet::Sheet;
 use crate::source::{Source, fill};
@@ -111,9 +110,8 @@ impl Writer {
         Ok(writer)
     }
 
-    /// The same dialect and titles over other columns, for a file that is written anew.
-    #[must_use]
-    pub fn with_columns(&self, columns: &[Column]) -> Self {
+    /// The same dialect and titles over other columns.
+    pub(crate) fn with_columns(&self, columns: &[Column]) -> Self {
         let style = |name: &str| match self.columns.iter().find(|(known, _)| known == name) {
             Some((_, style)) => style.clone(),
             None => Style::new(&self.settings, self.delimiter),
@@ -147,12 +145,7 @@ impl Writer {
         self.record(out, self.line_end, |out| {
             for (at, (name, _)) in self.cells.iter().enumerate() {
                 self.separate(at, out);
-                // Unquoted, these would make a reader take the file for another dialect.
-                let misleads = name.bytes().any(|byte| DELIMITERS.contains(&byte))
-                    || name.starts_with('\u{feff}');
-                if !name.is_empty() {
-                    self.csv_text(name, misleads, out);
-                }
+                self.name(name, out)?;
             }
             Ok(())
         })
@@ -237,15 +230,17 @@ impl Writer {
             .sort_by_key(|(column, _)| (place(*column).map_or(usize::MAX, |at| at.start), *column));
         changes.dedup_by_key(|(column, _)| *column);
         changes.retain(|(column, value)| !reader.value(*column).is_ok_and(|old| old == *value));
-        let line_end = Some(&cursor.record().text[text.len()..]).filter(|end| !end.is_empty());
-        self.record(out, line_end.unwrap_or(self.line_end), |out| {
+        self.record(out, self.line_end_of(cursor.record()), |out| {
             let (mut copied, mut has_keys) = (0, !cursor.record().cells.is_empty());
             for (column, value) in changes {
                 let close = text.rfind('}').unwrap_or(text.len());
                 let raw = match place(column) {
                     Some(raw) => raw,
                     None if self.format == Format::JsonLines => close..close,
-                    None => return self.check_place(column, value),
+                    None => {
+                        self.check_place(column, value)?;
+                        continue;
+                    }
                 };
                 out.extend_from_slice(text.get(copied..raw.start).unwrap_or_default().as_bytes());
                 copied = raw.end;
@@ -261,7 +256,7 @@ impl Writer {
     }
 
     /// Ends, encodes and measures the UTF-8 that `write` appends.
-    fn record(
+    pub(crate) fn record(
         &self,
         out: &mut Vec<u8>,
         line_end: &str,
@@ -282,6 +277,26 @@ impl Writer {
         outcome.inspect_err(|_| out.truncate(start))
     }
 
+    /// The record's own line end, or the file's if it has none.
+    pub(crate) fn line_end_of<'a>(&self, record: &'a Record) -> &'a str {
+        let own = &record.text[record.without_line_end().len()..];
+        if own.is_empty() { self.line_end } else { own }
+    }
+
+    /// Appends a header cell or a key.
+    pub(crate) fn name(&self, name: &str, out: &mut Vec<u8>) -> Result<()> {
+        if self.format == Format::JsonLines {
+            return json::write(ValueRef::Text(name), out).map_err(|why| invalid(why.to_string()));
+        }
+        // Unquoted, these would make a reader take the file for another dialect.
+        let misleads =
+            name.bytes().any(|byte| DELIMITERS.contains(&byte)) || name.starts_with('\u{feff}');
+        if !name.is_empty() {
+            self.csv_text(name, misleads, out);
+        }
+        Ok(())
+    }
+
     fn column(&self, column: usize) -> Result<&(String, Style)> {
         let missing = || Error::new(ErrorKind::Mapping, format!("there is no column {column}"));
         self.columns.get(column).ok_or_else(missing)
@@ -296,21 +311,26 @@ impl Writer {
         Err(Error::new(ErrorKind::Mapping, message).with_attribute(name))
     }
 
-    fn separate(&self, at: usize, out: &mut Vec<u8>) {
+    pub(crate) fn separate(&self, at: usize, out: &mut Vec<u8>) {
         if at > 0 {
             out.push(self.delimiter);
             out.extend(self.padded.then_some(b' '));
         }
     }
 
-    fn value(&self, column: usize, value: ValueRef<'_>, out: &mut Vec<u8>) -> Result<()> {
+    pub(crate) fn value(
+        &self,
+        column: usize,
+        value: ValueRef<'_>,
+        out: &mut Vec<u8>,
+    ) -> Result<()> {
         let (name, style) = self.column(column)?;
         let start = out.len();
         let written = match value {
             ValueRef::Float(number) if !number.is_finite() => {
                 return Err(invalid(format!("{number} cannot be stored")).with_attribute(name));
             }
-            _ if self.format == Format::JsonLines => json_value(value, out),
+            _ if self.format == Format::JsonLines => json::write(value, out),
             ValueRef::Null => Ok(()),
             ValueRef::Text(text) | ValueRef::Json(text) => {
                 self.csv_text(text, false, out);
@@ -346,7 +366,7 @@ impl Writer {
         out.push(b'"');
     }
 
-    fn json_member(
+    pub(crate) fn json_member(
         &self,
         column: usize,
         value: ValueRef<'_>,
@@ -354,23 +374,9 @@ impl Writer {
         out: &mut Vec<u8>,
     ) -> Result<()> {
         out.extend(follows.then_some(b','));
-        self.value(column, ValueRef::Text(&self.column(column)?.0), out)?;
+        self.name(&self.column(column)?.0, out)?;
         out.push(b':');
         self.value(column, value, out)
-    }
-}
-
-fn json_value(value: ValueRef<'_>, out: &mut Vec<u8>) -> std::io::Result<()> {
-    match value {
-        ValueRef::Null => out.write_all(b"null"),
-        ValueRef::Int(number) => out.write_all(itoa::Buffer::new().format(number).as_bytes()),
-        ValueRef::Bool(_) | ValueRef::Float(_) => write!(out, "{value}"),
-        ValueRef::Json(text) if !json::is_json(text) => {
-            Err(std::io::Error::other(format!("{} is not JSON", excerpt(text))))
-        }
-        ValueRef::Json(text) if !json::travels_as_string(text) => out.write_all(text.as_bytes()),
-        ValueRef::Text(text) | ValueRef::Json(text) => Ok(serde_json::to_writer(out, text)?),
-        _ => write!(out, "\"{value}\""),
     }
 }
 
