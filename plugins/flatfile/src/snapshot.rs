@@ -1,0 +1,168 @@
+//! One committed state of the whole folder.
+//!
+//! A commit only adds to a file or renames another over it. So an open handle and a length keep a
+//! file's state for as long as a reader wants it, at no cost to writers.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use mooring_core::schema::TableName;
+use mooring_core::{Error, ErrorKind, Result};
+
+use crate::catalog::Catalog;
+use crate::content::Content;
+use crate::disk::{self, Stamp};
+use crate::error::{Doing, snapshot_lost};
+use crate::folder::{Folder, plain_name};
+use crate::journal::Mark;
+use crate::lock::enter;
+
+/// Handles are scarce. A file beyond this many is opened when it is read, and the transaction must
+/// start again if the file was replaced by then.
+const MOST_HANDLES: usize = 128;
+
+/// A file up to this size is compared byte by byte while its stamp is too fresh to be trusted.
+const SMALL: u64 = 32 << 10;
+
+#[derive(Clone)]
+pub(crate) struct Snapshot {
+    pub(crate) mark: Mark,
+    /// When the folder was last listed.
+    pub(crate) listed: Instant,
+    /// By table name.
+    pub(crate) files: BTreeMap<String, Arc<TableFile>>,
+    pub(crate) catalog: Arc<Catalog>,
+}
+
+impl Snapshot {
+    /// Lists the folder, and keeps of `earlier` what has not changed.
+    pub(crate) fn take(folder: &Folder, mark: Mark, earlier: Option<&Self>) -> Result<Self> {
+        let (mut files, mut handles) = (BTreeMap::new(), 0);
+        for (table, name) in folder.list()? {
+            let path = folder.path(&name)?;
+            let found = fs::metadata(&path).ok().filter(fs::Metadata::is_file);
+            let Some(stamp) = found.as_ref().map(Stamp::of) else { continue };
+            let known = earlier.and_then(|earlier| earlier.files.get(&table));
+            let known = known.filter(|known| {
+                known.name == name
+                    && known.stamp == stamp
+                    && !known.outdated.load(Ordering::Relaxed)
+            });
+            let file = known.cloned().unwrap_or_else(|| {
+                // A file that cannot be opened is an error only for whoever reads it.
+                let handle = (handles < MOST_HANDLES).then(|| File::open(&path).ok()).flatten();
+                Arc::new(TableFile::new(name, stamp, State::Unread(handle)))
+            });
+            handles += usize::from(file.has_handle.load(Ordering::Relaxed));
+            files.entry(table).or_insert(file);
+        }
+        let catalog = Catalog::read(folder, earlier.map(|earlier| &earlier.catalog))?;
+        Ok(Self { mark, listed: Instant::now(), files, catalog })
+    }
+
+    /// The file of exactly that name, or else the one that differs from it only in case.
+    pub(crate) fn find(&self, table: &TableName) -> Result<Option<&Arc<TableFile>>> {
+        let name = plain_name(table)?;
+        if let Some(file) = self.files.get(name) {
+            return Ok(Some(file));
+        }
+        let lower = name.to_lowercase();
+        let mut alike = self.files.iter().filter(|(other, _)| other.to_lowercase() == lower);
+        match (alike.next(), alike.next()) {
+            (Some((_, one)), Some((_, other))) => {
+                let message = format!("table \"{name}\" could be {} or {}", one.name, other.name);
+                Err(Error::new(ErrorKind::Mapping, message))
+            }
+            (only, _) => Ok(only.map(|(_, file)| file)),
+        }
+    }
+}
+
+/// One state of one table's file.
+pub(crate) struct TableFile {
+    pub(crate) name: String,
+    pub(crate) stamp: Stamp,
+    state: Mutex<State>,
+    has_handle: AtomicBool,
+    /// The content was last seen on the disk while the stamp was fresh.
+    in_doubt: AtomicBool,
+    /// The disk holds other content, whatever the stamp says.
+    outdated: AtomicBool,
+}
+
+enum State {
+    Unread(Option<File>),
+    Read(Content),
+}
+
+impl TableFile {
+    fn new(name: String, stamp: Stamp, state: State) -> Self {
+        Self {
+            name,
+            stamp,
+            has_handle: matches!(state, State::Unread(Some(_))).into(),
+            in_doubt: (matches!(state, State::Read(_)) && stamp.length <= SMALL).into(),
+            outdated: false.into(),
+            state: Mutex::new(state),
+        }
+    }
+
+    /// A file as a commit has just left it.
+    pub(crate) fn written(name: String, stamp: Stamp, content: Content) -> Self {
+        Self::new(name, stamp, State::Read(content))
+    }
+
+    /// Whether the folder still holds this state. With `thorough`, the bytes are compared too.
+    pub(crate) fn is_current(&self, folder: &Folder, thorough: bool) -> Result<bool> {
+        let path = folder.path(&self.name)?;
+        if self.outdated.load(Ordering::Relaxed) || Stamp::at(&path)? != Some(self.stamp) {
+            return Ok(false);
+        }
+        if !thorough && !self.in_doubt.load(Ordering::Relaxed) {
+            return Ok(true);
+        }
+        let content = match &*enter(&self.state) {
+            State::Read(content) => content.clone(),
+            State::Unread(_) => return Ok(true),
+        };
+        let fresh = self.stamp.is_fresh();
+        let same = File::open(&path).and_then(|file| content.equals(file)).doing("read", &path)?;
+        self.in_doubt.fetch_and(fresh, Ordering::Relaxed);
+        self.outdated.fetch_or(!same, Ordering::Relaxed);
+        Ok(same)
+    }
+
+    pub(crate) fn content(&self, folder: &Folder) -> Result<Content> {
+        let mut state = enter(&self.state);
+        let handle = match &*state {
+            State::Read(content) => return Ok(content.clone()),
+            State::Unread(handle) => handle,
+        };
+        let path = folder.path(&self.name)?;
+        folder.check_inside(&path)?;
+        let file = handle.as_ref().map_or_else(|| File::open(&path), File::try_clone);
+        let file = file.doing("read", &path)?;
+        let fresh = self.stamp.is_fresh();
+        let bytes = disk::read_at(&file, 0, self.stamp.length).doing("read", &path)?;
+        let now = Stamp::of(&file.metadata().doing("examine", &path)?);
+        let intact = self.stamp.same_content(now)
+            || self.stamp.has_grown_to(now) && ends_a_line(&file, self.stamp.length);
+        if !intact || bytes.len() as u64 != self.stamp.length {
+            return Err(snapshot_lost(&self.name));
+        }
+        let content = Content::new(bytes);
+        *state = State::Read(content.clone());
+        self.has_handle.store(false, Ordering::Relaxed);
+        self.in_doubt.store(fresh && self.stamp.length <= SMALL, Ordering::Relaxed);
+        Ok(content)
+    }
+}
+
+/// An append begins at a line end. A file that an editor rewrote in place seldom has one just there.
+fn ends_a_line(file: &File, offset: u64) -> bool {
+    let around = disk::read_at(file, offset.saturating_sub(1), 2).unwrap_or_default();
+    offset == 0 || around.iter().any(|byte| matches!(byte, b'\n' | b'\r' | 0))
+}

@@ -1,0 +1,231 @@
+//! A transaction: its snapshot, the tables that it has used, and its commit.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use mooring_core::request::{Access, Begin};
+use mooring_core::schema::TableName;
+use mooring_core::text::did_you_mean;
+use mooring_core::{Batch, Error, ErrorKind, Result, ValueRef};
+
+use crate::catalog::Catalog;
+use crate::commit::{Bytes, Commit, Write};
+use crate::content::Content;
+use crate::disk::Stamp;
+use crate::error::changed_outside;
+use crate::lock::Held;
+use crate::snapshot::{Snapshot, TableFile};
+use crate::store::{LISTING_AGE, Store};
+use crate::table::{OpenTable, Outcome};
+
+pub(crate) struct Transaction {
+    pub(crate) store: Arc<Store>,
+    pub(crate) snapshot: Arc<Snapshot>,
+    pub(crate) tables: Vec<OpenTable>,
+    /// The names asked for so far, with their places in `tables`.
+    names: Vec<(TableName, usize)>,
+    /// By file and column, the highest key that was deleted.
+    deleted: BTreeMap<(String, String), i64>,
+    pub(crate) savepoints: usize,
+    limit: Option<Instant>,
+    writer: Option<Held>,
+}
+
+impl Transaction {
+    pub(crate) fn begin(store: &Arc<Store>, request: &Begin) -> Result<Self> {
+        let limit = request.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
+        let writer = (!request.read_only).then(|| store.lock_writer(limit)).transpose()?;
+        let age = if request.snapshot { Duration::ZERO } else { LISTING_AGE };
+        Ok(Self {
+            snapshot: store.snapshot(age, limit)?,
+            store: Arc::clone(store),
+            tables: Vec::new(),
+            names: Vec::new(),
+            deleted: BTreeMap::new(),
+            savepoints: 0,
+            limit,
+            writer,
+        })
+    }
+
+    /// Takes in what other programs have done to the folder, unless that would also take in a commit.
+    pub(crate) fn look_again(&mut self) -> Result<()> {
+        if self.store.mark()? == Some(self.snapshot.mark) {
+            let newer = self.store.snapshot(Duration::ZERO, self.limit)?;
+            if newer.mark == self.snapshot.mark {
+                self.snapshot = newer;
+            }
+        }
+        Ok(())
+    }
+
+    /// The table's place in `tables`, or `None` if it has no file.
+    pub(crate) fn find(&mut self, name: &TableName) -> Result<Option<usize>> {
+        if let Some((_, at)) = self.names.iter().find(|(known, _)| known == name) {
+            return Ok(Some(*at));
+        }
+        let known = self.snapshot.find(name)?;
+        if !known.map_or(Ok(false), |file| file.is_current(&self.store.folder, false))? {
+            self.look_again()?;
+        }
+        let Some(file) = self.snapshot.find(name)? else { return Ok(None) };
+        let open = self.tables.iter().position(|table| table.file.name == file.name);
+        let at = open.unwrap_or(self.tables.len());
+        if open.is_none() {
+            self.tables.push(OpenTable::open(&self.store, Arc::clone(file), self.savepoints)?);
+        }
+        self.names.push((name.clone(), at));
+        Ok(Some(at))
+    }
+
+    pub(crate) fn read(&mut self, access: &Access) -> Result<&mut OpenTable> {
+        if self.limit.is_some_and(|limit| Instant::now() >= limit) {
+            return Err(Error::new(ErrorKind::Timeout, "the transaction's time has run out"));
+        }
+        match self.find(&access.table.name)? {
+            Some(at) => Ok(&mut self.tables[at]),
+            None => Err(self.no_table(&access.table.name)),
+        }
+    }
+
+    pub(crate) fn write(&mut self, access: &Access) -> Result<&mut OpenTable> {
+        if self.writer.is_none() {
+            return Err(Error::new(ErrorKind::Transaction, "a read-only transaction cannot write"));
+        }
+        self.read(access)
+    }
+
+    pub(crate) fn no_table(&self, name: &TableName) -> Error {
+        let message = format!(
+            "table \"{name}\" has no .{} file in {}{}",
+            self.store.options.extension,
+            self.store.folder.root.display(),
+            did_you_mean(&name.name, self.snapshot.files.keys())
+        );
+        Error::new(ErrorKind::Mapping, message)
+    }
+
+    pub(crate) fn insert(&mut self, access: &Access, rows: &Batch) -> Result<()> {
+        let catalog = Arc::clone(&self.snapshot.catalog);
+        let table = self.write(access)?;
+        table.insert(access, rows, catalog.columns(&table.file.name))
+    }
+
+    pub(crate) fn delete(&mut self, access: &Access, keys: &Batch) -> Result<()> {
+        let table = self.write(access)?;
+        table.change(access, keys, false)?;
+        let file = table.file.name.clone();
+        for (at, column) in access.key().enumerate() {
+            let numbered = column.identity || access.by.len() == 1;
+            let highest = keys.rows().map(|key| key.get(at)).max();
+            if let (true, Some(ValueRef::Int(key))) = (numbered, highest) {
+                let known = self.deleted.entry((file.clone(), column.name.clone())).or_insert(key);
+                *known = key.max(*known);
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn highest(&mut self, access: &Access) -> Result<Option<i64>> {
+        let table = self.read(access)?;
+        let (present, file) = (table.highest(access)?, table.file.name.clone());
+        let Some(column) = access.selected().next() else { return Ok(present) };
+        let earlier = self.snapshot.catalog.highest(&file, &column.name);
+        Ok(present.max(earlier).max(self.deleted.get(&(file, column.name.clone())).copied()))
+    }
+
+    pub(crate) fn commit(self) -> Result<()> {
+        let (mut writes, mut appends) = (Vec::new(), Vec::new());
+        for table in &self.tables {
+            let file = table.file.name.clone();
+            let bytes = match table.outcome()? {
+                Outcome::Unchanged => continue,
+                Outcome::Replace(content) => Bytes::Replace(content, Some(file.clone())),
+                Outcome::Append(bytes, whole_rows) => {
+                    appends.push((&table.committed, whole_rows));
+                    Bytes::Append(bytes)
+                }
+            };
+            let before = Some((table.file.stamp, table.committed.digest));
+            writes.push(Write { file, before, bytes });
+        }
+        let mut catalog: Option<Catalog> = None;
+        for ((file, column), key) in &self.deleted {
+            let written = writes.iter().any(|write| write.file == *file);
+            if written && self.snapshot.catalog.highest(file, column) < Some(*key) {
+                let catalog = catalog.get_or_insert_with(|| Catalog::clone(&self.snapshot.catalog));
+                catalog.files.entry(file.clone()).or_default().highest.insert(column.clone(), *key);
+            }
+        }
+        self.finish(writes, &appends, catalog)
+    }
+
+    /// Commits `writes`. For each append among them, `appends` has the content that it adds to, and
+    /// whether it adds only whole rows.
+    pub(crate) fn finish(
+        &self,
+        mut writes: Vec<Write>,
+        appends: &[(&Content, bool)],
+        catalog: Option<Catalog>,
+    ) -> Result<()> {
+        writes.extend(catalog.as_ref().map(Catalog::write).transpose()?);
+        if writes.is_empty() {
+            return Ok(());
+        }
+        let Store { folder, committer, .. } = &*self.store;
+        let commit = Commit::stage(folder, &writes)?;
+        // Tables that were only read count too: the host checked its constraints against them.
+        for OpenTable { file, .. } in &self.tables {
+            let replaces = |write: &Write| !matches!(write.bytes, Bytes::Append(_));
+            let replaced = writes.iter().any(|write| write.file == file.name && replaces(write));
+            if !file.is_current(folder, replaced)? {
+                return Err(changed_outside(&file.name));
+            }
+        }
+        let _committer = committer.take(self.store.deadline(self.limit))?;
+        let mark = commit.mark;
+        commit.apply(|stamps| {
+            self.store.publish(|snapshot| {
+                snapshot.mark = mark;
+                let mut appends = appends.iter();
+                for (write, stamp) in writes.iter().zip(stamps) {
+                    let content = match &write.bytes {
+                        Bytes::Append(bytes) => {
+                            appends.next().map(|(old, whole)| old.appended(bytes, *whole))
+                        }
+                        Bytes::Replace(content, _) => Some(content.clone()),
+                        Bytes::Remove => None,
+                    };
+                    self.record(snapshot, write, stamp.zip(content), catalog.as_ref());
+                }
+            });
+        })
+    }
+
+    /// Puts a written file into the next snapshot, so that nobody need read it again.
+    fn record(
+        &self,
+        snapshot: &mut Snapshot,
+        write: &Write,
+        now: Option<(Stamp, Content)>,
+        catalog: Option<&Catalog>,
+    ) {
+        match (self.store.folder.table_in(&write.file), now, catalog) {
+            (Some(table), Some((stamp, content)), _) => {
+                let file = TableFile::written(write.file.clone(), stamp, content);
+                snapshot.files.insert(table, Arc::new(file));
+            }
+            (Some(table), None, _) if matches!(write.bytes, Bytes::Remove) => {
+                snapshot.files.remove(&table);
+            }
+            (None, Some((stamp, content)), Some(catalog)) => {
+                let mut catalog = catalog.clone();
+                catalog.source = Some((stamp, content.digest));
+                snapshot.catalog = Arc::new(catalog);
+            }
+            // Another program has been at the file already. With this mark, the folder is listed anew.
+            _ => snapshot.mark = self.snapshot.mark,
+        }
+    }
+}
