@@ -320,12 +320,12 @@ fn edit(mut definition: Definition, Change { table, action, .. }: &Change) -> Re
 fn alter_column(item: &mut Item, table: &Table, from: &Column, to: &Column) -> Result<()> {
     let retyped = from.ty != to.ty;
     if retyped {
-        // A key that SQLite does not number must not begin to be numbered.
         let was_rowid = item.declared.eq_ignore_ascii_case("INTEGER");
         item.declared = ddl::type_name(table, to);
         item.clauses
             .retain(|it| !it.name.starts_with(ddl::SPELLING) && !it.name.starts_with(ddl::RANGE));
         item.clauses.extend(ddl::check_clause(table, to).map(Clause::new));
+        // The key becomes the row id, and the catalog must not take it for a generated one.
         if ddl::is_rowid(table, to) && !was_rowid {
             item.clauses.retain(|clause| clause.kind != "NOT");
             item.clauses.extend(ddl::null_clause(table, to).map(Clause::new));

@@ -8,7 +8,10 @@ use crate::ddl::{self, quote};
 use crate::declared;
 use crate::definition::{Definition, Item, refers_to, same_names, tokens};
 use crate::error::Portable;
-use crate::storage::CANONICAL;
+use crate::storage::{CANONICAL, store};
+
+/// How many rows [`infer`] looks at.
+const SAMPLE: usize = 100_000;
 
 /// Every row of a query about the schema.
 pub(crate) fn select<T>(db: &Connection, sql: &str, parameters: impl Params) -> Result<Vec<T>>
@@ -70,11 +73,10 @@ pub(crate) fn describe(db: &Connection, table: &TableName) -> Result<Option<Tabl
         FROM pragma_table_xinfo(?1) WHERE hidden <> 1 ORDER BY cid";
     for row in select(db, sql, [&name])? {
         let (name, mut native, required, default, computed): (String, String, bool, _, bool) = row;
-        // A view gives BLOB for a column without a type, and ANY in a strict table is none.
-        if view && native == "BLOB"
-            || native == "ANY" && definition.as_ref().is_some_and(Definition::is_strict)
-        {
-            native = if view { view_blob(db, &table.name.name, &name) } else { String::new() };
+        if view && native == "BLOB" {
+            native = view_blob(db, &table.name.name, &name);
+        } else if native == "ANY" && definition.as_ref().is_some_and(Definition::is_strict) {
+            native.clear();
         }
         let mut column = Column::new(&name, declared::parse(&native).unwrap_or(fallback(&native)));
         column.nullable = !required;
@@ -92,7 +94,7 @@ pub(crate) fn describe(db: &Connection, table: &TableName) -> Result<Option<Tabl
     Ok(Some(table))
 }
 
-/// `BLOB` if a view's column comes from one that is declared so, and otherwise no type.
+/// A view says `BLOB` also for a column without a type. Its compiled statement tells them apart.
 fn view_blob(db: &Connection, view: &str, column: &str) -> String {
     let statement = db.prepare(&format!("SELECT {} FROM {}", quote(column), quote(view))).ok();
     let declared = statement.and_then(|it| Some(it.columns().next()?.decl_type()?.to_owned()));
@@ -186,22 +188,40 @@ fn foreign_keys(
     Ok(keys)
 }
 
-/// Gives each column whose declaration names no type the one that its values have.
+/// Corrects the columns' types by their first values, since SQLite enforces no declared type.
 pub(crate) fn infer(db: &Connection, mut table: Table) -> Result<Table> {
     for column in &mut table.columns {
-        if column.native.as_deref().and_then(declared::parse).is_some() {
-            continue;
-        }
         let (name, from) = (quote(&column.name), quote(&table.name.name));
-        let sql =
-            format!("SELECT DISTINCT typeof({name}) FROM {from} WHERE {name} NOT NULL ORDER BY 1");
-        column.ty = match names(db, &sql, [])?.join(" ").as_str() {
-            "" => column.ty,
-            "integer" => Type::Int64,
-            "real" | "integer real" => Type::Float64,
-            "blob" | "blob text" => Type::Bytes,
-            _ => Type::Text(None),
+        let sample = format!("(SELECT {name} AS v FROM {from} LIMIT {SAMPLE}) WHERE v NOT NULL");
+        let declared = column.native.as_deref().and_then(declared::parse);
+        let wider: &[Type] = match declared {
+            None => &[],
+            Some(Type::Text(Some(_))) => &[Type::Text(None)],
+            Some(Type::Int16 | Type::Int32) => &[Type::Int64],
+            // A count since some epoch stays a number: the file does not say which, or of what.
+            Some(Type::Date | Type::DateTime | Type::Timestamp) => {
+                &[Type::DateTime, Type::Timestamp, Type::Int64, Type::Float64]
+            }
+            Some(_) => continue,
         };
+        for ty in declared.iter().chain(wider) {
+            let sql = format!("SELECT count({}) FROM {sample}", store(&Column::new("", *ty), "v"));
+            match select::<(i64,)>(db, &sql, []) {
+                Err(misfit) if misfit.kind() == ErrorKind::InvalidValue => continue,
+                outcome => column.ty = outcome.map(|_| *ty)?,
+            }
+            break;
+        }
+        if declared.is_none() {
+            let sql = format!("SELECT DISTINCT typeof(v) FROM {sample} ORDER BY 1");
+            column.ty = match names(db, &sql, [])?.join(" ").as_str() {
+                "" => column.ty,
+                "integer" => Type::Int64,
+                "real" | "integer real" => Type::Float64,
+                "blob" | "blob text" => Type::Bytes,
+                _ => Type::Text(None),
+            };
+        }
     }
     Ok(table)
 }

@@ -281,3 +281,40 @@ pub(crate) fn same_names(a: &[String], b: &[String]) -> bool {
 pub(crate) fn refers_to(clause: &Clause, target: &str) -> bool {
     clause.after("REFERENCES").is_some_and(|name| name.eq_ignore_ascii_case(target))
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    /// The words of a statement, found without looking at its structure.
+    fn lexemes(mut sql: &str) -> Vec<&str> {
+        let mut all = Vec::new();
+        while let Some((length, meaningful)) = lexeme(sql) {
+            all.extend(meaningful.then_some(&sql[..length]));
+            sql = &sql[length..];
+        }
+        all
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+        #[test]
+        fn a_definition_is_written_back_with_every_word(
+            body in r#"a( (CONSTRAINT|NOT|NULL|DEFAULT|CHECK|AS|UNIQUE|é|, b|, CHECK|\(1, \(2\)\)|'[,()]''x'|\[[,(']\]|-- [,(']\n|/\*[,(']\*/)){0,20}"#,
+        ) {
+            let sql = format!("CREATE TABLE \"(\" ({body}) STRICT");
+            let written = Definition::parse(&sql).unwrap().to_string();
+            prop_assert_eq!(lexemes(&written), lexemes(&sql));
+        }
+
+        #[test]
+        fn a_broken_definition_is_not_taken_for_a_whole_one(body in r#"[a é,('"`\[/*-]{0,20}"#) {
+            let sql = format!("CREATE TABLE t ({body}");
+            prop_assert!(Definition::parse(&sql).is_none());
+        }
+    }
+}

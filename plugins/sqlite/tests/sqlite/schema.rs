@@ -166,3 +166,14 @@ fn a_dropped_column_takes_its_keys_along_and_rows_keep_their_ids() {
     client.alter(&t, Action::DropColumn("B".into())).unwrap();
     assert_eq!(client.raw("SELECT rowid, * FROM t").unwrap(), "40 x");
 }
+
+#[test]
+fn a_proposed_type_is_widened_to_the_values_that_sqlite_let_in() {
+    let database = Database::new(
+        "CREATE TABLE t (a VARCHAR(2), b VARCHAR(2), c SMALLINT, d DATE, e DATETIME, f DATE);
+         INSERT INTO t VALUES ('ab', 'abc', 70000, '2021-01-01 10:00', 1700000000, 'never')",
+    );
+    let proposed = database.client().0.infer(&TableName::new("t")).unwrap().unwrap();
+    let types: Vec<_> = proposed.columns.iter().map(|column| column.ty.to_string()).collect();
+    assert_eq!(types, ["text(2)", "text", "int64", "datetime", "int64", "date"]);
+}
