@@ -4,12 +4,15 @@
 //! it. With `CI=true` it is a panic, and so is a server that is installed but does not start.
 
 mod certificate;
+mod endpoint;
 mod mariadb;
+mod postgres;
 mod prerequisite;
 mod proxy;
 mod sandbox;
 
 pub use mariadb::{MariaDb, MariaDbBuilder, MariaDbDatabase};
+pub use postgres::{Postgres, PostgresBuilder, PostgresDatabase};
 pub use prerequisite::{datasets, missing, skipped};
 pub use proxy::Proxy;
 pub use sandbox::free_port;

@@ -1,23 +1,15 @@
 //! A throwaway MariaDB, or the MySQL server that `MOORING_TEST_MYSQL_URL` names.
 
-use std::hash::{BuildHasher, RandomState};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::process::{self, Command};
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{LazyLock, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::process::Command;
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use std::{env, fs, io};
 
-use percent_encoding::percent_decode_str;
-
 use crate::certificate::Certificates;
+use crate::endpoint::{Endpoint, PASSWORD, database_name, on_free_port};
 use crate::prerequisite::{missing, program};
-use crate::sandbox::{Sandbox, free_port, run};
-
-/// Keeps other users of the machine out. It is one for the process, so that the nodes of a cluster
-/// agree on it.
-static PASSWORD: LazyLock<String> =
-    LazyLock::new(|| format!("{:016x}", RandomState::new().hash_one(0)));
+use crate::sandbox::{Sandbox, run};
 
 /// Small and quick. A commit still survives the death of the process, though not of the machine.
 const SETTINGS: [&str; 7] = [
@@ -95,23 +87,15 @@ impl MariaDbBuilder {
         flags.extend(self.flags);
         let mut server = MariaDb {
             client,
-            login: format!("mooring:{}", *PASSWORD),
-            host: "127.0.0.1".into(),
-            port: 0,
-            parameters: String::new(),
+            endpoint: Endpoint::local(),
             authority: certificates.map(|certificates| certificates.authority),
             process: Some(Mutex::new(Process { sandbox, daemon, flags })),
         };
-        // Another process can take the port before the server does.
-        let mut tries = 0;
-        loop {
-            server.port = free_port()?;
-            tries += 1;
-            match server.boot() {
-                Err(error) if tries < 5 && error.to_string().contains("already in use") => {}
-                outcome => return outcome.map(|()| server),
-            }
-        }
+        on_free_port(|port| {
+            server.endpoint.port = port;
+            server.boot()
+        })?;
+        Ok(server)
     }
 }
 
@@ -125,12 +109,7 @@ struct Process {
 /// is dropped, and at the latest with the test process.
 pub struct MariaDb {
     client: PathBuf,
-    /// `user:password`, as in a URL.
-    login: String,
-    host: String,
-    port: u16,
-    /// The URL's `?…`, if any.
-    parameters: String,
+    endpoint: Endpoint,
     authority: Option<PathBuf>,
     process: Option<Mutex<Process>>,
 }
@@ -161,20 +140,12 @@ impl MariaDb {
     }
 
     fn at(url: &str, client: PathBuf) -> Option<Self> {
-        let (login, rest) = url.split_once("://")?.1.rsplit_once('@')?;
-        let (rest, parameters) = rest.split_at(rest.find('?').unwrap_or(rest.len()));
-        let address = rest.split('/').next()?;
-        let (host, port) = match address.rsplit_once(':').filter(|_| !address.ends_with(']')) {
-            Some((host, port)) => (host, port.parse().ok()?),
-            None => (address, 3306),
-        };
-        let [login, host, parameters] = [login, host, parameters].map(String::from);
-        Some(Self { client, login, host, port, parameters, authority: None, process: None })
+        Some(Self { client, endpoint: Endpoint::parse(url, 3306)?, authority: None, process: None })
     }
 
     /// Its `host:port`, for a [`Proxy`](crate::Proxy).
     pub fn address(&self) -> String {
-        format!("{}:{}", self.host, self.port)
+        self.endpoint.address()
     }
 
     /// The PEM file of the authority that signed its certificate, if it was started with TLS.
@@ -188,7 +159,7 @@ impl MariaDb {
     }
 
     fn url_at(&self, address: &str, database: &str) -> String {
-        format!("mysql://{}@{address}/{database}{}", self.login, self.parameters)
+        self.endpoint.url("mysql", address, database)
     }
 
     /// Creates an empty database, which is dropped with the value.
@@ -196,8 +167,7 @@ impl MariaDb {
     /// # Panics
     /// If the server refuses.
     pub fn database(&self) -> MariaDbDatabase<'_> {
-        static NEXT: AtomicUsize = AtomicUsize::new(0);
-        let name = format!("mooring_{}_{}", process::id(), NEXT.fetch_add(1, Ordering::Relaxed));
+        let name = database_name();
         self.sql(&format!("DROP DATABASE IF EXISTS {name}; CREATE DATABASE {name}"));
         MariaDbDatabase { server: self, name }
     }
@@ -217,16 +187,15 @@ impl MariaDb {
 
     /// As [`sql`](Self::sql), but a failure is an error with the client's message.
     pub fn try_sql(&self, sql: &str) -> io::Result<String> {
-        let (user, password) = self.login.split_once(':').unwrap_or((&self.login, ""));
-        let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
+        let [host, user, password] = self.endpoint.for_client();
         let mut client = Command::new(&self.client);
         client
             .args(["--no-defaults", "--protocol=tcp", "--connect-timeout=10", "--batch", "--raw"])
             .args(["--skip-column-names", "--default-character-set=utf8mb4"])
-            .arg(format!("--host={}", self.host.trim_matches(['[', ']'])))
-            .arg(format!("--port={}", self.port))
-            .arg(format!("--user={}", decode(user)))
-            .env("MYSQL_PWD", decode(password));
+            .arg(format!("--host={host}"))
+            .arg(format!("--port={}", self.endpoint.port))
+            .arg(format!("--user={user}"))
+            .env("MYSQL_PWD", password);
         let output = run(&mut client, sql.as_bytes())?;
         Ok(output.strip_suffix('\n').unwrap_or(&output).into())
     }
@@ -250,7 +219,7 @@ impl MariaDb {
     fn boot(&self) -> io::Result<()> {
         let Process { sandbox, daemon, flags } = &mut *self.process();
         let mut command = Command::new(daemon);
-        command.args(flags).arg(format!("--port={}", self.port));
+        command.args(flags).arg(format!("--port={}", self.endpoint.port));
         sandbox.start(&mut command, || self.try_sql("SELECT 1").is_ok())
     }
 

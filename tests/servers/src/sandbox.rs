@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 /// this script reads the server's current process id.
 const WATCHDOG: &str = r#"
 while read -r line; do pid=$line; done
-if [ -n "$pid" ]; then kill -9 "$pid"; sleep 1; fi
+if [ -n "$pid" ]; then kill -s "$2" "$pid"; sleep 1; fi
 rm -rf "$1"
 "#;
 
@@ -43,23 +43,30 @@ pub(crate) fn run(command: &mut Command, input: &[u8]) -> io::Result<String> {
 
 pub(crate) struct Sandbox {
     folder: PathBuf,
+    signal: &'static str,
     watchdog: Child,
     server: Option<Child>,
 }
 
 impl Sandbox {
     pub(crate) fn new(prefix: &str) -> io::Result<Self> {
+        Self::ending_with(prefix, "KILL")
+    }
+
+    /// For a server that is to be ended by another signal, such as `QUIT`.
+    pub(crate) fn ending_with(prefix: &str, signal: &'static str) -> io::Result<Self> {
         let folder = tempfile::Builder::new().prefix(prefix).tempdir()?;
         let watchdog = Command::new("sh")
             .args(["-c", WATCHDOG, "watchdog"])
             .arg(folder.path())
+            .arg(signal)
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
             .stderr(Stdio::null())
             // In a group of its own, it survives the Ctrl-C that ends the test.
             .process_group(0)
             .spawn()?;
-        Ok(Self { folder: folder.keep(), watchdog, server: None })
+        Ok(Self { folder: folder.keep(), signal, watchdog, server: None })
     }
 
     pub(crate) fn folder(&self) -> &Path {
@@ -94,10 +101,14 @@ impl Sandbox {
         Ok(())
     }
 
-    /// Sends the server SIGKILL, and waits until it is gone.
+    /// Sends the server its signal, and waits until it is gone.
     pub(crate) fn kill(&mut self) {
         if let Some(mut server) = self.server.take() {
-            let _ = server.kill();
+            let script = format!("kill -s {} {}", self.signal, server.id());
+            let running = matches!(server.try_wait(), Ok(None));
+            if running && run(Command::new("sh").args(["-c", &script]), b"").is_err() {
+                let _ = server.kill();
+            }
             // Once the process is reaped, its id may become another's.
             let _ = self.watch("");
             let _ = server.wait();
