@@ -4,8 +4,8 @@ use mooring_core::Type;
 
 use crate::value::{DOUBLE_DIGITS, Form};
 
-/// The declared type of a new column. The word `TEXT` in one keeps SQLite from making numbers of
-/// its values.
+/// The declared type of a new column. The word `TEXT` in one keeps SQLite from trying to make
+/// a number of each value that it stores or compares.
 pub(crate) fn name(ty: Type) -> String {
     match ty {
         Type::Decimal(p, s) if p <= DOUBLE_DIGITS => return format!("DECIMAL({p},{s})"),
@@ -17,11 +17,11 @@ pub(crate) fn name(ty: Type) -> String {
         Type::Int64 => "INTEGER",
         Type::Float64 => "REAL",
         Type::Bytes => "BLOB",
-        Type::Date => "DATE",
-        Type::Time => "TIME",
-        Type::DateTime => "DATETIME",
-        Type::Timestamp => "TIMESTAMP",
-        Type::Uuid => "UUID",
+        Type::Date => "DATE TEXT",
+        Type::Time => "TIME TEXT",
+        Type::DateTime => "DATETIME TEXT",
+        Type::Timestamp => "TIMESTAMP TEXT",
+        Type::Uuid => "UUID TEXT",
         Type::Json => "JSON TEXT",
         _ => "TEXT",
     }
