@@ -1,0 +1,200 @@
+//! Tables as the server's catalog has them.
+
+use mooring_core::dialect::Dialect;
+use mooring_core::schema::{Column, ColumnDefault, ForeignKey, Index, Table, TableName};
+use mooring_core::{Result, Type, Value};
+use tokio_postgres::{Error as DriverError, Row};
+
+use crate::connection::PostgresConnection;
+use crate::dialect::NONDETERMINISTIC;
+use crate::migration::as_written;
+use crate::storage::{ANY_NUMERIC, ENUM, Family, Storage};
+
+/// Partitions are read through their parent, and an extension's tables are not the user's.
+const TABLES: &str = "
+    SELECT NULLIF(s.nspname, current_schema()), c.relname
+    FROM pg_class c JOIN pg_namespace s ON s.oid = c.relnamespace
+    WHERE c.relkind IN ('r', 'p', 'f', 'v', 'm') AND NOT c.relispartition
+        AND s.nspname !~ '^pg_' AND s.nspname <> 'information_schema'
+        AND has_schema_privilege(s.oid, 'USAGE')
+        AND NOT EXISTS (SELECT FROM pg_depend
+            WHERE classid = CAST('pg_class' AS regclass) AND objid = c.oid AND deptype = 'e')
+    ORDER BY 1 NULLS FIRST, 2";
+
+const RELATION: &str = "
+    SELECT oid, relkind IN ('v', 'm') FROM pg_class
+    WHERE oid = to_regclass($1) AND relkind IN ('r', 'p', 'f', 'v', 'm')";
+
+/// A domain is followed down to its base type.
+const COLUMNS: &str = "
+    SELECT a.attname, format_type(base.id, base.size), base.kind = 'e', a.attnotnull OR base.required,
+        a.attidentity <> '', a.attgenerated <> '',
+        COALESCE(pg_get_expr(d.adbin, d.adrelid), base.fallback),
+        col_description(a.attrelid, a.attnum),
+        CAST(CAST(o.oid AS regcollation) AS text), o.collisdeterministic
+    FROM pg_attribute a
+    LEFT JOIN pg_attrdef d ON d.adrelid = a.attrelid AND d.adnum = a.attnum
+    LEFT JOIN pg_collation o ON o.oid = a.attcollation,
+    LATERAL (
+        WITH RECURSIVE chain(id, size, required, fallback) AS (
+            SELECT a.atttypid, a.atttypmod, false, CAST(NULL AS text)
+            UNION ALL
+            SELECT t.typbasetype, t.typtypmod, required OR t.typnotnull,
+                COALESCE(fallback, pg_get_expr(t.typdefaultbin, 0) COLLATE \"default\")
+            FROM chain JOIN pg_type t ON t.oid = id WHERE t.typtype = 'd')
+        SELECT chain.*, t.typtype AS kind FROM chain JOIN pg_type t ON t.oid = id
+        WHERE t.typtype <> 'd') AS base
+    WHERE a.attrelid = $1 AND a.attnum > 0 AND NOT a.attisdropped ORDER BY a.attnum";
+
+/// A key that is an expression has no name, except the cast by which `json` is indexed.
+const INDEXES: &str = "
+    SELECT c.relname, i.indisprimary, i.indisunique, ARRAY(
+        SELECT (SELECT a.attname FROM pg_attribute a WHERE a.attrelid = i.indrelid
+            AND CASE WHEN i.indkey[n - 1] <> 0 THEN a.attnum = i.indkey[n - 1]
+                ELSE a.atttypid = CAST('json' AS regtype) AND pg_get_indexdef(i.indexrelid, n, false)
+                    = '((' || quote_ident(a.attname) || ')::text)' END)
+        FROM generate_series(1, CAST(i.indnkeyatts AS int4)) AS n ORDER BY n)
+    FROM pg_index i JOIN pg_class c ON c.oid = i.indexrelid
+    WHERE i.indrelid = $1 AND i.indisvalid AND i.indpred IS NULL ORDER BY c.oid";
+
+/// A key to a partitioned table is repeated for each partition.
+const FOREIGN_KEYS: &str = "
+    SELECT k.conname,
+        ARRAY(SELECT attname FROM unnest(k.conkey) WITH ORDINALITY AS u(number, n)
+            JOIN pg_attribute ON attrelid = k.conrelid AND attnum = number ORDER BY n),
+        CASE WHEN s.nspname = $2 THEN s.nspname ELSE NULLIF(s.nspname, current_schema()) END,
+        c.relname,
+        ARRAY(SELECT attname FROM unnest(k.confkey) WITH ORDINALITY AS u(number, n)
+            JOIN pg_attribute ON attrelid = k.confrelid AND attnum = number ORDER BY n)
+    FROM pg_constraint k JOIN pg_class c ON c.oid = k.confrelid
+    JOIN pg_namespace s ON s.oid = c.relnamespace
+    WHERE k.conrelid = $1 AND k.contype = 'f' AND k.conparentid = 0 ORDER BY k.oid";
+
+/// How the server prints the defaults that mean the current time.
+const NOW: [&str; 8] = [
+    "statement_timestamp()",
+    "timezone('UTC'::text, statement_timestamp())",
+    "(timezone('UTC'::text, statement_timestamp()))::date",
+    "(timezone('UTC'::text, statement_timestamp()))::time without time zone",
+    "now()",
+    "CURRENT_TIMESTAMP",
+    "CURRENT_DATE",
+    "LOCALTIMESTAMP",
+];
+
+impl PostgresConnection {
+    pub(crate) fn table_names(&mut self) -> Result<Vec<TableName>> {
+        self.wire.query(TABLES, &[], |row| table_name(row, 0))
+    }
+
+    pub(crate) fn read_table(&mut self, name: &TableName) -> Result<Option<Table>> {
+        let (quoted, wire) = (self.dialect.table(name)?, &mut self.wire);
+        let relation = |row: &Row| Ok((row.try_get::<_, u32>(0)?, row.try_get(1)?));
+        let Some((id, view)) = wire.query(RELATION, &[&quoted], relation)?.pop() else {
+            return Ok(None);
+        };
+        let columns = wire.query(COLUMNS, &[&id], |row| column(row, self.money_scale))?;
+        let mut table = Table::new(name.clone(), columns);
+        table.view = view;
+        let indexes = wire.query(INDEXES, &[&id], |row| {
+            let (name, primary, unique): (String, bool, _) =
+                (row.try_get(0)?, row.try_get(1)?, row.try_get(2)?);
+            let columns: Option<_> =
+                row.try_get::<_, Vec<Option<String>>>(3)?.into_iter().collect();
+            Ok(columns.map(|columns| (primary, Index::new(name, columns, unique))))
+        })?;
+        for (primary, index) in indexes.into_iter().flatten() {
+            if primary { table.primary_key = index.columns } else { table.indexes.push(index) }
+        }
+        table.foreign_keys = wire.query(FOREIGN_KEYS, &[&id, &name.schema], |row| {
+            let name: String = row.try_get(0)?;
+            Ok(ForeignKey::new(name, row.try_get(1)?, table_name(row, 2)?, row.try_get(4)?))
+        })?;
+        Ok(Some(table))
+    }
+
+    /// Moves the scale proposed for a `numeric` without a precision to where its rows fit.
+    pub(crate) fn measure_numerics(&mut self, mut table: Table) -> Result<Table> {
+        let from = self.dialect.table(&table.name)?;
+        let Type::Decimal(digits, usual) = ANY_NUMERIC else { return Ok(table) };
+        for column in table.columns.iter_mut().filter(|c| c.native.as_deref() == Some("numeric")) {
+            let name = self.dialect.quote(&column.name)?;
+            let sql = format!(
+                "SELECT COALESCE(max(min_scale({name})), 0),
+                     COALESCE(length(CAST(trunc(max(abs({name}))) AS text)), 0)
+                 FROM {from} WHERE scale({name}) IS NOT NULL"
+            );
+            let read = |row: &Row| Ok((row.try_get::<_, i32>(0)?, row.try_get::<_, i32>(1)?));
+            let (fraction, whole) = self.wire.query(&sql, &[], read)?.pop().unwrap_or_default();
+            let scale = i32::from(usual).max(fraction).min(i32::from(digits) - whole).max(0);
+            column.ty = Type::Decimal(digits, scale as u8);
+        }
+        Ok(table)
+    }
+}
+
+fn table_name(row: &Row, at: usize) -> Result<TableName, DriverError> {
+    Ok(TableName::in_schema(row.try_get(at)?, row.try_get::<_, String>(at + 1)?))
+}
+
+fn column(row: &Row, money_scale: u8) -> Result<Column, DriverError> {
+    let mut column = Column::new(row.try_get::<_, String>(0)?, Type::Text(None));
+    let prefix = if row.try_get(2)? { ENUM } else { "" };
+    column.native = Some(format!("{prefix}{}", row.try_get::<_, &str>(1)?));
+    let storage = Storage::of(&column);
+    match storage.portable {
+        Some(Type::Decimal(digits, _)) if storage.family == Family::Money => {
+            column.ty = Type::Decimal(digits, money_scale);
+        }
+        Some(ty) => column.ty = ty,
+        None => column.unsupported = true,
+    }
+    column.nullable = !row.try_get(3)?;
+    column.identity = row.try_get(4)?;
+    let loose =
+        if row.try_get::<_, Option<bool>>(9)? == Some(false) { NONDETERMINISTIC } else { "" };
+    column.collation = row.try_get::<_, Option<&str>>(8)?.map(|name| format!("{name}{loose}"));
+    let Some(kept) = row.try_get::<_, Option<&str>>(6)? else { return Ok(column) };
+    let written = row.try_get::<_, Option<&str>>(7)?.and_then(|comment| as_written(comment, kept));
+    let serial = kept.starts_with("nextval(") && kept.ends_with("::regclass)");
+    if row.try_get(5)? {
+        column.computed = Some(written.unwrap_or(kept).into());
+    } else if let Some(written) = written {
+        column.default = Some(ColumnDefault::Sql(written.into()));
+    } else if serial && column.ty.is_integer() {
+        column.identity = true;
+    } else {
+        column.default = default(kept, &column);
+    }
+    Ok(column)
+}
+
+fn default(sql: &str, column: &Column) -> Option<ColumnDefault> {
+    if sql.starts_with("NULL::") {
+        return None;
+    }
+    let temporal = matches!(column.ty, Type::Date | Type::Time | Type::DateTime | Type::Timestamp);
+    Some(match constant(sql, column.ty).filter(|_| !column.unsupported) {
+        Some(value) => ColumnDefault::Value(value.to_string()),
+        None if temporal && NOW.contains(&sql) => ColumnDefault::Now,
+        None => ColumnDefault::Sql(sql.into()),
+    })
+}
+
+/// Reads `5`, `true` or `'it''s'::text`.
+fn constant(sql: &str, ty: Type) -> Option<Value> {
+    let Some(quoted) = sql.strip_prefix('\'') else {
+        return ty.parse(sql).ok().filter(|_| ty.is_numeric() || ty == Type::Bool);
+    };
+    let (text, type_name) = quoted.rsplit_once("'::")?;
+    let one_string = !text.replace("''", "").contains('\'');
+    if !one_string || !type_name.chars().all(|c| c.is_alphanumeric() || " _.,\"()".contains(c)) {
+        return None;
+    }
+    if ty != Type::Bytes {
+        return ty.parse(&text.replace("''", "'")).ok();
+    }
+    let pairs = text.strip_prefix("\\x")?.as_bytes().chunks(2);
+    let bytes = pairs.map(|pair| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok());
+    bytes.collect::<Option<_>>().map(Value::Bytes)
+}

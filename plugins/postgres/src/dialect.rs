@@ -1,0 +1,343 @@
+//! PostgreSQL's SQL.
+
+use mooring_core::dialect::{
+    self, Aggregate, Arithmetic, Comparison, Dialect, Grouping, LockSql, LockWait, Operand,
+    RowLock, Syntax,
+};
+use mooring_core::schema::{Change, Column, Table};
+use mooring_core::text::{Pattern, Token, case_variants, excerpt};
+use mooring_core::{Error, ErrorKind, Result, Type};
+
+use crate::ddl;
+use crate::storage::{Conversion, Family, Storage, cast, is_textual};
+use crate::value::wire_type;
+
+pub(crate) const MAX_NAME_LENGTH: usize = 63;
+
+/// The catalog puts this after a collation under which different texts can be equal.
+pub(crate) const NONDETERMINISTIC: &str = " (nondeterministic)";
+
+/// A parameter may be stored or compared, and only storing may convert it to the column's type: an
+/// unknown label of an enum, say, must match nothing and not fail. So the storing form keeps the
+/// plain parameter between these two, where the comparing clauses find it.
+const GIVEN: (&str, &str) = (" FROM (SELECT ", ") AS given(v))");
+
+const CANONICAL_UUID: &str = "'^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$'";
+
+#[derive(Clone, Copy)]
+pub(crate) struct PostgresDialect {
+    /// Whether the database keeps its text as UTF-8, whose byte order is the order of code points.
+    pub(crate) utf8: bool,
+}
+
+impl PostgresDialect {
+    pub(crate) const UTF8: Self = Self { utf8: true };
+}
+
+fn plain(parameter: &str) -> &str {
+    let inside = parameter.strip_suffix(GIVEN.1).and_then(|rest| rest.rsplit_once(GIVEN.0));
+    inside.map_or(parameter, |(_, plain)| plain)
+}
+
+/// The operand as a value of its map's type.
+fn value(operand: &Operand) -> String {
+    if operand.parameter {
+        plain(&operand.sql).into()
+    } else {
+        Storage::of(&operand.column).value(&operand.sql)
+    }
+}
+
+/// As [`value`], with the collation under which text is to be compared.
+fn collated(operand: &Operand) -> String {
+    let column = &operand.column;
+    let storage = Storage::of(column);
+    match storage.family {
+        _ if !is_textual(column.ty) => value(operand),
+        Family::Citext if column.native_collation => cast(plain(&operand.sql), &storage.name),
+        _ if column.native_collation || operand.parameter => value(operand),
+        _ => format!("{} COLLATE \"C\"", value(operand)),
+    }
+}
+
+/// The collation of a plain text column, if equality under it is already exact.
+fn exact_collation(column: &Column) -> Option<&str> {
+    let plain = Storage::of(column).family == Family::Text;
+    column.collation.as_deref().filter(|name| plain && !name.ends_with(NONDETERMINISTIC))
+}
+
+/// Whether the column is among some values. `among` writes that test for an expression, with the
+/// values passed through a function.
+fn membership(column: &Operand, among: impl Fn(&str, &dyn Fn(&str) -> String) -> String) -> String {
+    let storage = Storage::of(&column.column);
+    let (sql, name) = (&column.sql, &storage.name);
+    let same = |value: &str| value.to_owned();
+    if !is_textual(column.column.ty) {
+        return among(&value(column), &same);
+    }
+    // Each is a test that the column's own index can answer, and that no exact match fails.
+    let native = match storage.family {
+        Family::Text if column.column.native.is_some() => among(sql, &same),
+        Family::Citext => among(sql, &|value| cast(value, name)),
+        Family::Padded => among(sql, &|value| cast(value, "bpchar")),
+        Family::Enum => among(&cast(sql, name), &|value| {
+            let labels = format!("unnest(enum_range({})) AS labels(label)", cast("NULL", name));
+            format!("(SELECT label FROM {labels} WHERE CAST(label AS text) = {value})")
+        }),
+        Family::Uuid => among(sql, &|value| {
+            format!("CASE WHEN {value} ~ {CANONICAL_UUID} THEN CAST({value} AS uuid) END")
+        }),
+        _ => return among(&collated(column), &same),
+    };
+    let opted_out = column.column.native_collation
+        && matches!(storage.family, Family::Text | Family::Citext | Family::Padded);
+    if opted_out || exact_collation(&column.column).is_some() {
+        return native;
+    }
+    // IS TRUE makes the planner hash a subquery here. As a second join, which it would expect few
+    // rows to reach, it would read the whole list for each.
+    format!("({native} AND ({}) IS TRUE)", among(&collated(column), &same))
+}
+
+/// The equality of two text columns, in a form that the index of either can answer.
+fn text_join(left: &Operand, right: &Operand) -> String {
+    let (l, r) = (&left.sql, &right.sql);
+    let exact = format!("{} = {}", collated(left), collated(right));
+    let (one, other) = (Storage::of(&left.column), Storage::of(&right.column));
+    let alike = one.family == other.family && left.column.collation == right.column.collation;
+    match (exact_collation(&left.column), exact_collation(&right.column), one.family) {
+        (Some(_), Some(_), _) if alike => format!("{l} = {r}"),
+        (Some(a), Some(b), _) => format!("({l} = {r} COLLATE {a} AND {l} = {r} COLLATE {b})"),
+        (.., Family::Text | Family::Citext | Family::Padded | Family::Uuid) if alike => {
+            format!("({l} = {r} AND {exact})")
+        }
+        (.., Family::Enum) if one.name == other.name => {
+            format!("{} = {}", cast(l, &one.name), cast(r, &one.name))
+        }
+        _ => exact,
+    }
+}
+
+/// A regular expression that lists each letter's cases, since the server's own idea of case depends
+/// on its locale.
+fn caseless_regex(pattern: &str) -> String {
+    let mut regex = String::from("^");
+    for token in Pattern::new(pattern, true).tokens() {
+        match token {
+            Token::Any => regex.push_str(".*"),
+            Token::One => regex.push('.'),
+            Token::Char(c) if c.is_ascii_punctuation() => regex.extend(['\\', *c]),
+            Token::Char(c) => match &case_variants(*c)[..] {
+                [only] => regex.push(*only),
+                cases => regex.extend([&['['], cases, &[']']].concat()),
+            },
+        }
+    }
+    regex + "$"
+}
+
+impl Dialect for PostgresDialect {
+    fn quote(&self, name: &str) -> Result<String> {
+        // The server would cut a longer name, and so take it for another.
+        if name.is_empty() || name.len() > MAX_NAME_LENGTH || name.contains('\0') {
+            let rule = format!("must have 1 to {MAX_NAME_LENGTH} bytes and no NUL on PostgreSQL");
+            return Err(Error::new(
+                ErrorKind::Mapping,
+                format!("the name {} {rule}", excerpt(name)),
+            ));
+        }
+        dialect::Ansi.quote(name)
+    }
+
+    fn placeholder(&self, number: usize) -> Result<String> {
+        Ok(format!("${number}"))
+    }
+
+    fn syntax(&self) -> Result<Syntax> {
+        let mut syntax = Syntax::default();
+        (syntax.dollar_quotes, syntax.nested_comments) = (true, true);
+        Ok(syntax)
+    }
+
+    fn parameter(&self, parameter: &Operand) -> Result<String> {
+        let column = &parameter.column;
+        let (typed, storage) =
+            (cast(&parameter.sql, wire_type(column.ty).name()), Storage::of(column));
+        Ok(match storage.conversion() {
+            Conversion::Direct => typed,
+            _ => format!(
+                "(SELECT {}{}{typed}{}",
+                storage.stored("v", &column.name),
+                GIVEN.0,
+                GIVEN.1
+            ),
+        })
+    }
+
+    /// The server refuses a prepared statement whose result changes in width, length or collation.
+    /// These forms stay the same when a column is widened.
+    fn read(&self, column: &Operand) -> Result<String> {
+        let (sql, storage) = (&column.sql, Storage::of(&column.column));
+        Ok(match storage.family {
+            _ if is_textual(column.column.ty) => format!("{} COLLATE \"C\"", storage.value(sql)),
+            _ if storage.is_textual() => cast(sql, "text"),
+            // Unlike a cast, it would not round if the column became a decimal.
+            Family::Integer => format!("COALESCE({sql}, CAST(NULL AS int8))"),
+            Family::Numeric | Family::Money => cast(sql, "numeric"),
+            _ => sql.clone(),
+        })
+    }
+
+    fn comparable(&self, operand: &Operand) -> Result<String> {
+        let recode =
+            !self.utf8 && is_textual(operand.column.ty) && !operand.column.native_collation;
+        Ok(if recode {
+            format!("convert_to({}, 'UTF8')", value(operand))
+        } else {
+            collated(operand)
+        })
+    }
+
+    fn compare(&self, left: &Operand, how: Comparison, right: &Operand) -> Result<String> {
+        if how != Comparison::Equal || !is_textual(left.column.ty) {
+            return Ok(format!(
+                "{} {} {}",
+                self.comparable(left)?,
+                how.sql(),
+                self.comparable(right)?
+            ));
+        }
+        let (column, other) = if left.parameter { (right, left) } else { (left, right) };
+        if !other.parameter {
+            return Ok(text_join(column, other));
+        }
+        Ok(membership(column, |sql, through| format!("{sql} = {}", through(plain(&other.sql)))))
+    }
+
+    fn in_list(&self, column: &Operand, items: &[String]) -> Result<String> {
+        Ok(membership(column, |sql, through| {
+            let items: Vec<_> = items.iter().map(|item| through(plain(item))).collect();
+            format!("{sql} IN ({})", items.join(", "))
+        }))
+    }
+
+    /// A subquery, which the planner can hash or take to an index. `= ANY` of a computed array
+    /// would be searched from its start for each row.
+    fn in_packed_list(&self, column: &Operand, list: &str) -> Result<Option<String>> {
+        let item = match column.column.ty {
+            Type::Bytes => "decode(packed.item, 'hex')".into(),
+            ty => cast("packed.item", wire_type(ty).name()),
+        };
+        let items =
+            format!("json_array_elements_text({}) AS packed(item)", cast(plain(list), "json"));
+        Ok(Some(membership(column, |sql, through| {
+            format!("{sql} IN (SELECT {} FROM {items})", through(&item))
+        })))
+    }
+
+    fn pattern(&self, pattern: &str, ignore_case: bool) -> Result<String> {
+        if ignore_case {
+            Ok(caseless_regex(pattern))
+        } else {
+            dialect::Ansi.pattern(pattern, false)
+        }
+    }
+
+    fn like(&self, column: &Operand, pattern: &str, ignore_case: bool) -> Result<Option<String>> {
+        let (text, pattern) = (value(column), plain(pattern));
+        // Another encoding may lack a letter's other case, or count bytes as characters.
+        Ok(self.utf8.then(|| match ignore_case {
+            true => format!("{text} COLLATE \"C\" ~ {pattern}"),
+            false => format!("{text} COLLATE \"C\" LIKE {pattern} ESCAPE '!'"),
+        }))
+    }
+
+    /// The value that is selected can be read and ordered as the column itself is.
+    fn group(&self, column: &Operand) -> Result<Grouping> {
+        let by = collated(column);
+        Ok(match (Storage::of(&column.column).is_textual(), column.column.ty) {
+            (false, _) => Grouping::new(column.sql.clone(), vec![column.sql.clone()]),
+            (true, Type::Text(_) | Type::Json) => Grouping::new(by.clone(), vec![by]),
+            (true, _) => Grouping::new(format!("MIN({})", cast(&column.sql, "text")), vec![by]),
+        })
+    }
+
+    fn aggregate(&self, function: Aggregate, column: &Operand) -> Result<String> {
+        let (value, ty) = (value(column), column.column.ty);
+        let (extreme, of_bools) = match function {
+            Aggregate::Count => return Ok(format!("COUNT({})", column.sql)),
+            Aggregate::Sum if ty == Type::Float64 => return Ok(format!("SUM({value})")),
+            Aggregate::Sum => return Ok(cast(&format!("SUM({value})"), "numeric")),
+            Aggregate::Min => ("MIN", "bool_and"),
+            Aggregate::Max => ("MAX", "bool_or"),
+        };
+        let by_text = |text: String| format!("{extreme}({text} COLLATE \"C\")");
+        let of_bytes =
+            |bytes| format!("decode({}, 'hex')", by_text(format!("encode({bytes}, 'hex')")));
+        let comparable = self.comparable(column)?;
+        Ok(match ty {
+            Type::Bool => format!("{of_bools}({value})"),
+            Type::Uuid => cast(&by_text(cast(&value, "text")), "uuid"),
+            Type::Bytes => of_bytes(value),
+            _ if comparable != collated(column) => {
+                format!("convert_from({}, 'UTF8')", of_bytes(comparable))
+            }
+            _ if ty.is_integer() => cast(&format!("{extreme}({value})"), "numeric"),
+            _ => format!("{extreme}({comparable})"),
+        })
+    }
+
+    fn arithmetic(
+        &self,
+        left: &Operand,
+        how: Arithmetic,
+        right: &Operand,
+        result: Type,
+    ) -> Result<String> {
+        let wide = |operand| cast(&value(operand), wire_type(result).name());
+        Ok(format!("({} {} {})", wide(left), how.sql(), wide(right)))
+    }
+
+    fn assign(&self, target: &Column, computed: &Operand) -> Result<String> {
+        let in_range = cast(&value(computed), &ddl::plain_type(target.ty));
+        Ok(Storage::of(target).stored(&in_range, &target.name))
+    }
+
+    fn paging(&self, limit: Option<&str>, offset: Option<&str>) -> Result<String> {
+        let limit = limit.map(|limit| format!("LIMIT {limit}"));
+        let offset = offset.map(|offset| format!("OFFSET {offset}"));
+        Ok(limit.into_iter().chain(offset).collect::<Vec<_>>().join(" "))
+    }
+
+    /// Naming the table leaves the others of a join unlocked, as an outer join requires.
+    fn row_lock(&self, lock: RowLock, alias: &str) -> Result<LockSql> {
+        let mode = if lock.exclusive { "UPDATE" } else { "SHARE" };
+        let wait = match lock.wait {
+            LockWait::NoWait => " NOWAIT",
+            LockWait::SkipLocked => " SKIP LOCKED",
+            LockWait::Wait => "",
+        };
+        Ok(LockSql::new("", format!("FOR {mode} OF {alias}{wait}")))
+    }
+
+    fn type_name(&self, _: &Table, column: &Column) -> Result<String> {
+        let exact = column.ty.is_text() && !column.native_collation;
+        Ok(ddl::plain_type(column.ty) + if exact { " COLLATE \"C\"" } else { "" })
+    }
+
+    fn literal(&self, value: &str, ty: Type) -> Result<String> {
+        Ok(ddl::literal(ty.parse(value)?.as_ref()))
+    }
+
+    fn now(&self, ty: Type) -> Result<String> {
+        ddl::now(ty).map_or_else(|| dialect::Ansi.now(ty), Ok)
+    }
+
+    fn change(&self, change: &Change) -> Result<Vec<String>> {
+        ddl::statements(self, change)
+    }
+
+    fn column_definition(&self, table: &Table, column: &Column) -> Result<String> {
+        ddl::column_definition(self, table, column)
+    }
+}

@@ -1,0 +1,73 @@
+//! Mooring's back end for PostgreSQL.
+//!
+//! It drives `tokio-postgres` on the calling thread, without a runtime, so it can be called and
+//! dropped anywhere, also inside a program's own.
+
+mod catalog;
+mod connection;
+mod ddl;
+mod dialect;
+mod error;
+mod insert;
+mod migration;
+mod options;
+mod procedure;
+mod sequence;
+mod socket;
+mod statement;
+mod storage;
+mod tls;
+mod value;
+mod wire;
+
+use std::sync::Arc;
+
+use mooring_core::dialect::Dialect;
+use mooring_core::request::Connect;
+use mooring_core::{Capabilities, Capability, Door, Mechanism, Options, Result};
+
+use connection::PostgresConnection;
+use dialect::PostgresDialect;
+use options::Settings;
+
+struct Postgres(Settings);
+
+impl Mechanism for Postgres {
+    fn open(options: &mut Options) -> Result<Self> {
+        Settings::read(options).map(Self)
+    }
+
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::of(&[
+            Capability::SAVEPOINTS,
+            Capability::REPEATABLE_READ,
+            Capability::SERIALIZABLE,
+            Capability::ROW_LOCKS,
+            Capability::LOCK_NO_WAIT,
+            Capability::LOCK_SKIP_LOCKED,
+            Capability::PROCEDURES,
+            Capability::TYPED_CATALOG,
+            Capability::SCHEMAS,
+            Capability::COMPUTED_COLUMNS,
+            Capability::REMOTE,
+            Capability::SHARED,
+            Capability::CONCURRENT_READS,
+        ])
+        .with(Capability::REPLICAS, (!self.0.server.replicas.is_empty()).into())
+        .with(Capability::MAX_PARAMETERS, i16::MAX as u64)
+        .with(Capability::MAX_NAME_LENGTH, dialect::MAX_NAME_LENGTH as u64)
+        // The server refuses a message of 1 GiB.
+        .with(Capability::MAX_STATEMENT_BYTES, 1000 << 20)
+    }
+
+    fn connect(&self, request: &Connect) -> Result<Door> {
+        let open = |address: &_| PostgresConnection::open(&self.0, address, request);
+        self.0.server.connect(request, open).map(Door::sql)
+    }
+
+    fn default_dialect() -> Option<Arc<dyn Dialect>> {
+        Some(Arc::new(PostgresDialect::UTF8))
+    }
+}
+
+mooring_core::export_plugin!("postgres", Postgres);
