@@ -119,6 +119,11 @@ impl Catalog {
             // Someone may have put quite another table under this name.
             .or_else(|_| content.layout(file, options, [].iter()))?;
         let mut names = layout.sheet.headers().to_vec();
+        if options.format != Format::Csv && declared.is_empty() {
+            // A key may first appear on the last line. A bad line is left for its reader to report.
+            let all = mooring_sheet::infer(content, file, options.format, &options.settings);
+            names = all.map_or(names, |all| all.iter().map(|key| key.name().into()).collect());
+        }
         names.retain(|name| !name.is_empty());
         // A line of JSON may leave out any key, so the file alone does not show what it lacks.
         if options.format != Format::Csv || names.is_empty() {

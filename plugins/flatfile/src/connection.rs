@@ -150,7 +150,9 @@ impl Connection for FolderConnection {
 
 impl RecordsConnection for FolderConnection {
     fn scan(&mut self, access: &Access, rows: &mut Rows<'_>) -> Result<()> {
-        self.transaction()?.read(access)?.scan(access, rows)
+        let transaction = self.transaction()?;
+        let limit = transaction.limit;
+        transaction.read(access)?.scan(access, rows, limit)
     }
 
     fn lookup(&mut self, access: &Access, keys: &Batch, rows: &mut Rows<'_>) -> Result<()> {

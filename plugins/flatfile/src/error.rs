@@ -2,6 +2,7 @@
 
 use std::io;
 use std::path::Path;
+use std::time::Instant;
 
 use mooring_core::{Conflict, Error, ErrorKind, Result};
 
@@ -30,6 +31,14 @@ pub(crate) fn if_present<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
         Err(why) if why.kind() == io::ErrorKind::NotFound => Ok(None),
         outcome => outcome.map(Some),
     }
+}
+
+/// Fails once a transaction's time limit has passed.
+pub(crate) fn check_time(limit: Option<Instant>) -> Result<()> {
+    if limit.is_some_and(|limit| Instant::now() >= limit) {
+        return Err(Error::new(ErrorKind::Timeout, "the transaction's time has run out"));
+    }
+    Ok(())
 }
 
 /// A commit would have overwritten, or relied on, what another program has changed since.

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::{Arc, PoisonError};
+use std::time::Instant;
 
 use mooring_core::request::Access;
 use mooring_core::schema::Column;
@@ -10,7 +11,8 @@ use mooring_sheet::{Format, Reader, Source};
 
 use crate::catalog::same_name;
 use crate::content::Content;
-use crate::draft::Draft;
+use crate::draft::{Draft, Edit};
+use crate::error::check_time;
 use crate::index::{DraftIndex, KeyHash, Span};
 use crate::snapshot::TableFile;
 use crate::store::Store;
@@ -81,12 +83,22 @@ impl OpenTable {
         Overlay(&self.content, &self.draft.bytes)
     }
 
-    pub(crate) fn scan(&self, access: &Access, rows: &mut Rows<'_>) -> Result<()> {
+    pub(crate) fn scan(
+        &self,
+        access: &Access,
+        rows: &mut Rows<'_>,
+        limit: Option<Instant>,
+    ) -> Result<()> {
         let layout = self.layout(access, &[])?;
         let mut stored = layout.sheet.reader(&self.content);
         let mut drafted = layout.sheet.reader(self.overlay());
         let mut changes = self.draft.changed().peekable();
+        let mut count = 0u64;
         while stored.advance()? {
+            count += 1;
+            if count.is_multiple_of(1024) {
+                check_time(limit)?;
+            }
             let wanted = match changes.next_if(|(start, _)| *start == stored.span().start) {
                 None => give(&stored, access, rows)?,
                 Some((_, edit)) => match &edit.now {
@@ -194,15 +206,16 @@ impl OpenTable {
     ) -> Result<()> {
         let (options, mapped) = (&self.store.options, &access.table.columns);
         let is_mapped = |other: &Column| mapped.iter().any(|c| same_name(&c.name, &other.name));
-        let mut unmapped: Vec<_> = declared.iter().filter(|column| !is_mapped(column)).collect();
+        let unmapped: Vec<_> = declared.iter().filter(|column| !is_mapped(column)).collect();
         let mut layout = self.layout(access, &unmapped)?;
         if options.format == Format::Csv && layout.sheet.headers().is_empty() {
             self.content = empty_file(options, mapped.iter().chain(unmapped.iter().copied()))?;
             self.draft = Draft::new(self.content.len(), self.draft.depth());
             layout = self.layout(access, &unmapped)?;
         }
+        // For each column, its place in the given rows, or else the one value that it takes.
         let mut cells = Vec::with_capacity(mapped.len() + unmapped.len());
-        for (at, column) in mapped.iter().chain(unmapped.drain(..)).enumerate() {
+        for (at, column) in mapped.iter().chain(unmapped).enumerate() {
             cells.push(match access.columns.iter().position(|given| *given == at) {
                 Some(given) => Ok(given),
                 None if layout.require([&at]).is_err() => Err(Value::Null),
@@ -263,7 +276,7 @@ impl OpenTable {
         draft.added().for_each(|(_, span)| added.extend(draft.row(span)));
         let mut lead = Vec::new();
         let rewritten = content.with_bytes(|old| {
-            let same = |(start, edit): (u64, &crate::draft::Edit)| {
+            let same = |(start, edit): (u64, &Edit)| {
                 let was = &old[start as usize..edit.end as usize];
                 edit.now.as_ref().is_some_and(|now| draft.row(now) == was)
             };

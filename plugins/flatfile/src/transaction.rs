@@ -13,7 +13,7 @@ use crate::catalog::Catalog;
 use crate::commit::{Bytes, Commit, Write};
 use crate::content::Content;
 use crate::disk::Stamp;
-use crate::error::changed_outside;
+use crate::error::{changed_outside, check_time};
 use crate::lock::Held;
 use crate::snapshot::{Snapshot, TableFile};
 use crate::store::{LISTING_AGE, Store};
@@ -28,7 +28,7 @@ pub(crate) struct Transaction {
     /// By file and column, the highest key that was deleted.
     deleted: BTreeMap<(String, String), i64>,
     pub(crate) savepoints: usize,
-    limit: Option<Instant>,
+    pub(crate) limit: Option<Instant>,
     writer: Option<Held>,
 }
 
@@ -80,9 +80,7 @@ impl Transaction {
     }
 
     pub(crate) fn read(&mut self, access: &Access) -> Result<&mut OpenTable> {
-        if self.limit.is_some_and(|limit| Instant::now() >= limit) {
-            return Err(Error::new(ErrorKind::Timeout, "the transaction's time has run out"));
-        }
+        check_time(self.limit)?;
         match self.find(&access.table.name)? {
             Some(at) => Ok(&mut self.tables[at]),
             None => Err(self.no_table(&access.table.name)),

@@ -148,3 +148,11 @@ fn definitions_that_are_damaged_or_of_a_later_version_are_refused() {
         assert_eq!(Client::new(&folder).read("t").unwrap_err().kind(), kind);
     }
 }
+
+#[test]
+fn a_json_key_that_only_a_late_line_has_is_a_column() {
+    let lines = "{\"id\":1}\n".repeat(500) + "{\"id\":2,\"late\":true}\n";
+    let folder = folder_of(&[("t.jsonl", &lines)]);
+    let mut client = Client::with(&folder, json!({ "format": "jsonl" }));
+    assert!(client.0.describe(&TableName::new("t")).unwrap().unwrap().column("late").is_some());
+}

@@ -143,3 +143,17 @@ fn an_edit_from_outside_during_a_transaction_fails_it_and_is_kept() {
         client.write(work).unwrap();
     }
 }
+
+#[test]
+fn a_scan_stops_when_the_time_of_its_transaction_runs_out() {
+    let folder = folder_of(&[("a.csv", &format!("id,name\n{}", "1,x\n".repeat(5000)))]);
+    let (mut client, mut limited) = (Client::new(&folder), Begin::default());
+    let scan = client.0.prepare(Task::SCAN, &Access::new(table("a"), vec![0, 1], vec![])).unwrap();
+    limited.timeout = Some(Duration::from_millis(100));
+    client.0.begin(&limited).unwrap();
+    let outcome = client.0.execute(scan, &Batch::new(0), &mut |_: &Batch| {
+        thread::sleep(Duration::from_millis(100));
+        Ok(true)
+    });
+    assert_eq!(outcome.unwrap_err().kind(), ErrorKind::Timeout);
+}
