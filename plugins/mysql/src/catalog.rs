@@ -1,0 +1,166 @@
+//! The existing schema, from `information_schema`. Another database of the server is a schema.
+
+use std::collections::HashMap;
+
+use mooring_core::schema::{Action, Change, Column, ForeignKey, Index, Table, TableName};
+use mooring_core::{Result, Type};
+
+use crate::column_type::read_mark;
+use crate::ddl::Remarks;
+use crate::defaults;
+use crate::engine::Product;
+use crate::link::Link;
+use crate::storage::Storage;
+use crate::value::{optional_text, text};
+
+const TABLES: &str = "SELECT TABLE_NAME FROM information_schema.TABLES \
+    WHERE TABLE_SCHEMA = ? AND TABLE_TYPE NOT IN ('SEQUENCE', 'TEMPORARY')";
+
+const DATABASES: &str = "SELECT SCHEMA_NAME FROM information_schema.SCHEMATA \
+    WHERE SCHEMA_NAME NOT IN ('mysql', 'sys', 'information_schema', 'performance_schema')";
+
+const KIND: &str =
+    "SELECT TABLE_TYPE FROM information_schema.TABLES WHERE TABLE_SCHEMA = ? AND TABLE_NAME = ?";
+
+const COLUMNS: &str = "SELECT COLUMN_NAME, COLUMN_TYPE, COLUMN_COMMENT, EXTRA, IS_NULLABLE, \
+    COLUMN_DEFAULT, COLLATION_NAME, GENERATION_EXPRESSION, COLUMN_KEY FROM information_schema.COLUMNS \
+    WHERE TABLE_SCHEMA = ? AND TABLE_NAME = ? ORDER BY ORDINAL_POSITION";
+
+const INDEXES: &str = "SELECT INDEX_NAME, COLUMN_NAME, NON_UNIQUE FROM information_schema.STATISTICS \
+    WHERE TABLE_SCHEMA = ? AND TABLE_NAME = ? AND INDEX_TYPE IN ('BTREE', 'HASH') \
+    ORDER BY CAST(INDEX_NAME AS BINARY), SEQ_IN_INDEX";
+
+const FOREIGN_KEYS: &str = "SELECT CONSTRAINT_NAME, COLUMN_NAME, REFERENCED_TABLE_SCHEMA, \
+    REFERENCED_TABLE_NAME, REFERENCED_COLUMN_NAME FROM information_schema.KEY_COLUMN_USAGE \
+    WHERE TABLE_SCHEMA = ? AND TABLE_NAME = ? AND REFERENCED_TABLE_NAME IS NOT NULL \
+    ORDER BY CAST(CONSTRAINT_NAME AS BINARY), ORDINAL_POSITION";
+
+/// MariaDB's `JSON` is `LONGTEXT` with a check.
+const CHECKS: &str = "SELECT CHECK_CLAUSE FROM information_schema.CHECK_CONSTRAINTS \
+    WHERE CONSTRAINT_SCHEMA = ? AND TABLE_NAME = ?";
+
+/// The tables of the URL's database and of those in `schemas`; with neither, of every database.
+pub(crate) fn tables(link: &mut Link) -> Result<Vec<TableName>> {
+    let own = link.settings.server.database.clone();
+    let mut databases: Vec<_> = own.iter().chain(&link.settings.schemas).cloned().collect();
+    if databases.is_empty() {
+        databases = link.fetch(DATABASES, &[])?.iter().map(|row| text(row, 0)).collect();
+    }
+    let mut names = Vec::new();
+    for database in databases {
+        let rows = link.fetch(TABLES, &[&database])?;
+        names.extend(rows.iter().map(|row| name_in(link, database.clone(), text(row, 0))));
+    }
+    names.sort();
+    names.dedup();
+    Ok(names)
+}
+
+fn name_in(link: &Link, database: String, name: String) -> TableName {
+    let other = Some(database).filter(|it| Some(it) != link.settings.server.database.as_ref());
+    TableName::in_schema(other, name)
+}
+
+fn fetch_for(link: &mut Link, sql: &str, table: &TableName) -> Result<Vec<mysql::Row>> {
+    let database = table.schema.as_ref().or(link.settings.server.database.as_ref());
+    let Some(database) = database.cloned() else {
+        let why = format!("names no database, so table \"{table}\" needs a schema");
+        return Err(mooring_core::Options::invalid("url", &why));
+    };
+    // No name has a character past U+FFFF, and the catalog refuses to be compared with one.
+    if database.chars().chain(table.name.chars()).any(|c| c > '\u{ffff}') {
+        return Ok(Vec::new());
+    }
+    link.fetch(sql, &[&database, &table.name])
+}
+
+pub(crate) fn describe(link: &mut Link, name: &TableName) -> Result<Option<Table>> {
+    let Some(kind) = fetch_for(link, KIND, name)?.pop() else { return Ok(None) };
+    let product = link.engine.product;
+    let columns = fetch_for(link, COLUMNS, name)?;
+    let is_long = |row: &mysql::Row| text(row, 1) == "longtext";
+    let mut checks = Vec::new();
+    if product == Product::MariaDb && columns.iter().any(is_long) {
+        checks.extend(fetch_for(link, CHECKS, name)?.iter().map(|row| text(row, 0)));
+    }
+    let columns = columns.iter().map(|row| column(row, product, &checks)).collect();
+    let mut table = Table::new(name.clone(), columns);
+    table.view = text(&kind, 0).contains("VIEW");
+    if !table.view {
+        table.foreign_keys = foreign_keys(link, name)?;
+        read_indexes(&fetch_for(link, INDEXES, name)?, &mut table);
+    }
+    Ok(Some(table))
+}
+
+fn column(row: &mysql::Row, product: Product, checks: &[String]) -> Column {
+    let [name, native, comment, extra] = [0, 1, 2, 3].map(|index| text(row, index));
+    let storage = Storage::parse(&native);
+    let (_, marked, required) = read_mark(&comment, &storage);
+    let json = checks.contains(&format!("json_valid(`{}`)", name.replace('`', "``")));
+    let is_key = !text(row, 8).is_empty();
+    let ty = marked.or(json.then_some(Type::Json)).or_else(|| storage.portable(is_key));
+    let mut column = Column::new(name, ty.unwrap_or(Type::Bytes));
+    column.unsupported = ty.is_none();
+    column.identity = extra.contains("auto_increment");
+    column.computed = optional_text(row, 7).filter(|expression| !expression.is_empty());
+    column.nullable = text(row, 4) == "YES" && !(required && column.computed.is_some());
+    column.default = optional_text(row, 5).and_then(|shown| match product {
+        Product::MySql => {
+            defaults::read_mysql(&shown, extra.contains("DEFAULT_GENERATED"), column.ty)
+        }
+        _ => defaults::read(&shown, column.ty),
+    });
+    column.collation = optional_text(row, 6);
+    column.native = Some(native);
+    column
+}
+
+fn by_name(rows: &[mysql::Row]) -> impl Iterator<Item = (&mysql::Row, &[mysql::Row])> {
+    rows.chunk_by(|a, b| text(a, 0) == text(b, 0)).filter_map(|rows| Some((rows.first()?, rows)))
+}
+
+fn foreign_keys(link: &mut Link, table: &TableName) -> Result<Vec<ForeignKey>> {
+    let rows = fetch_for(link, FOREIGN_KEYS, table)?;
+    let key = |(first, parts): (&mysql::Row, &[mysql::Row])| {
+        let names = |index| parts.iter().map(|part| text(part, index)).collect();
+        let target = name_in(link, text(first, 2), text(first, 3));
+        ForeignKey::new(text(first, 0), names(1), target, names(4))
+    };
+    Ok(by_name(&rows).map(key).collect())
+}
+
+fn read_indexes(rows: &[mysql::Row], table: &mut Table) {
+    for (first, parts) in by_name(rows) {
+        // An index on an expression has a part without a column.
+        let Some(columns) = parts.iter().map(|part| optional_text(part, 1)).collect() else {
+            continue;
+        };
+        let index = Index::new(text(first, 0), columns, text(first, 2) == "0");
+        // The server makes an index of this name for a foreign key, and drops it for a better one.
+        let implied = |key: &ForeignKey| key.name == index.name && key.columns == index.columns;
+        if index.name == "PRIMARY" {
+            table.primary_key = index.columns;
+        } else if index.unique || !table.foreign_keys.iter().any(implied) {
+            table.indexes.push(index);
+        }
+    }
+}
+
+/// What the columns that `change` may restate have now, by their names.
+pub(crate) fn remarks(link: &mut Link, change: &Change) -> Result<HashMap<String, Remarks>> {
+    use Action::{AddForeignKey, AddIndex, AddPrimaryKey, AlterColumn};
+    if !matches!(change.action, AlterColumn(..) | AddPrimaryKey | AddIndex(_) | AddForeignKey(_)) {
+        return Ok(HashMap::new());
+    }
+    let remarks = |row: &mysql::Row| {
+        let comment = read_mark(&text(row, 2), &Storage::Unknown).0.into();
+        let extra = text(row, 3).replace(',', " ");
+        let words = extra.split_whitespace();
+        let restated = ["auto_increment", "DEFAULT_GENERATED", "STORED", "VIRTUAL", "GENERATED"];
+        let attributes =
+            words.filter(|word| !restated.contains(word)).collect::<Vec<_>>().join(" ");
+        (text(row, 0), Remarks { comment, attributes, collation: None })
+    };
+    Ok(fetch_for(link, COLUMNS, &change.table.name)?.iter().map(remarks).collect())
+}

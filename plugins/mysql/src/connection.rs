@@ -1,0 +1,271 @@
+//! A connection, as the host sees it.
+
+use std::sync::Arc;
+
+use mooring_core::dialect::Dialect;
+use mooring_core::request::{Begin, Call, Insert, Isolation, Query};
+use mooring_core::schema::{Change, Table, TableName};
+use mooring_core::{
+    Batch, Capabilities, Capability, Connection, Error, ErrorKind, Result, Row, Rows, SqlConnection,
+};
+
+use crate::engine::Product;
+use crate::link::Link;
+use crate::raw::Script;
+use crate::storage::Slot;
+use crate::update::Update;
+use crate::value::{Stream, bind, optional_text};
+use crate::{catalog, insert, raw};
+
+/// A named lock belongs to the whole server, and its name has at most 64 characters.
+const SCHEMA_LOCK: &str = "CONCAT('mooring:', SHA2(COALESCE(DATABASE(), ''), 224))";
+
+pub(crate) struct MySqlConnection {
+    link: Link,
+    in_transaction: bool,
+    holds_schema_lock: bool,
+}
+
+pub(crate) enum Statement {
+    Built(Built),
+    Raw(Script),
+}
+
+/// A statement of the host's. The server prepares it when it first runs.
+pub(crate) struct Built {
+    sql: String,
+    /// Each placeholder's parameter, in the order of `sql`.
+    slots: Vec<(usize, Slot)>,
+    no_wait: bool,
+}
+
+impl MySqlConnection {
+    pub(crate) fn new(link: Link) -> Self {
+        Self { link, in_transaction: false, holds_schema_lock: false }
+    }
+
+    fn build(&self, query: &Query) -> Result<Built> {
+        let (engine, update) = (self.link.engine, Update::read(query));
+        let (mut sql, order) = match &update {
+            Some(update) if !engine.extensions() => update.reordered()?,
+            _ => (query.sql.clone(), (0..query.parameters.len()).collect()),
+        };
+        let mut stored: Vec<_> = update.iter().flat_map(Update::stored_parameters).collect();
+        stored.sort_unstable();
+        let slot = |index: usize| {
+            let column = query.parameters.get(index)?;
+            Some((index, Slot::new(column, stored.binary_search(&index).is_ok())))
+        };
+        // In a write, MariaDB would unpack a list again for each row of the table.
+        if engine.product == Product::MariaDb
+            && query.columns.is_empty()
+            && sql.contains("JSON_TABLE(")
+        {
+            sql.insert_str(0, "SET STATEMENT optimizer_switch = 'in_to_exists=off' FOR ");
+        }
+        let no_wait = sql.contains(" NOWAIT");
+        Ok(Built { sql, slots: order.into_iter().filter_map(slot).collect(), no_wait })
+    }
+
+    fn statements(&mut self, change: &Change) -> Result<Vec<String>> {
+        let remarks = catalog::remarks(&mut self.link, change)?;
+        self.link.engine.statements(change, &remarks)
+    }
+}
+
+impl Connection for MySqlConnection {
+    fn begin(&mut self, request: &Begin) -> Result<()> {
+        let level = match request.isolation {
+            Isolation::ReadCommitted if !request.snapshot => "",
+            Isolation::ReadCommitted | Isolation::RepeatableRead => "REPEATABLE READ",
+            // Only repeatable read has a snapshot, and one that only reads is serializable.
+            _ if request.snapshot => "REPEATABLE READ",
+            _ => "SERIALIZABLE",
+        };
+        let start = match (request.snapshot, request.read_only) {
+            (true, _) => "START TRANSACTION READ ONLY, WITH CONSISTENT SNAPSHOT",
+            (false, true) => "START TRANSACTION READ ONLY",
+            (false, false) => "START TRANSACTION",
+        };
+        let sql = match level {
+            "" => start.into(),
+            _ => format!("SET TRANSACTION ISOLATION LEVEL {level}; {start}"),
+        };
+        self.link.begin(&sql, request.timeout)?;
+        self.in_transaction = true;
+        Ok(())
+    }
+
+    fn commit(&mut self) -> Result<()> {
+        self.in_transaction = false;
+        self.link.end("COMMIT").inspect_err(|_| {
+            if self.link.is_usable() {
+                let _ = self.rollback();
+            }
+        })
+    }
+
+    fn rollback(&mut self) -> Result<()> {
+        self.in_transaction = false;
+        // The server rolls back a session that has ended, so hanging up is a rollback too.
+        if !self.link.is_usable() || self.link.end("ROLLBACK").is_err() {
+            self.link.hang_up();
+        }
+        Ok(())
+    }
+
+    fn savepoint(&mut self, depth: u32) -> Result<()> {
+        self.link.send(&format!("SAVEPOINT mooring_{depth}"), &mut ()).map(drop)
+    }
+
+    fn release_savepoint(&mut self, depth: u32) -> Result<()> {
+        self.link.send(&format!("RELEASE SAVEPOINT mooring_{depth}"), &mut ()).map(drop)
+    }
+
+    fn rollback_to_savepoint(&mut self, depth: u32) -> Result<()> {
+        let sql = format!("ROLLBACK TO mooring_{depth}; RELEASE SAVEPOINT mooring_{depth}");
+        self.link.send(&sql, &mut ()).map(drop).map_err(|error| match error.kind() {
+            // It is the savepoint that is missing.
+            ErrorKind::Mapping => {
+                error.reworded(ErrorKind::Transaction, "the server has ended the whole transaction")
+            }
+            _ => error,
+        })
+    }
+
+    fn tables(&mut self) -> Result<Vec<TableName>> {
+        catalog::tables(&mut self.link)
+    }
+
+    fn describe(&mut self, table: &TableName) -> Result<Option<Table>> {
+        catalog::describe(&mut self.link, table)
+    }
+
+    fn alter(&mut self, changes: &[Change]) -> Result<()> {
+        for change in changes {
+            for sql in self.statements(change)? {
+                self.link.run(&sql, &mut ()).map_err(|error| error.with_detail(sql))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn alter_sql(&mut self, changes: &[Change]) -> Result<Option<Vec<String>>> {
+        let each = changes.iter().map(|change| self.statements(change));
+        Ok(Some(each.collect::<Result<Vec<_>>>()?.concat()))
+    }
+
+    fn lock_schema(&mut self) -> Result<()> {
+        // Short waits keep within a statement time-out, and the two products disagree on how to ask
+        // for an endless one.
+        let sql = format!("SELECT GET_LOCK({SCHEMA_LOCK}, 1)");
+        loop {
+            let mut answer = Vec::new();
+            self.link.run(&sql, &mut answer)?;
+            match answer.first().and_then(|row| optional_text(row, 0)).as_deref() {
+                Some("1") => {
+                    self.holds_schema_lock = true;
+                    return Ok(());
+                }
+                Some(_) => {}
+                None => {
+                    let message = "the wait for the schema lock was interrupted";
+                    return Err(Error::new(ErrorKind::Timeout, message));
+                }
+            }
+        }
+    }
+
+    fn unlock_schema(&mut self) -> Result<()> {
+        self.holds_schema_lock = false;
+        self.link.run(&format!("DO RELEASE_LOCK({SCHEMA_LOCK})"), &mut ()).map(drop)
+    }
+
+    fn capabilities(&self) -> Option<Capabilities> {
+        // An exact comparison can send a value twice.
+        let bytes = self.link.packet_limit as u64 / 2;
+        let stated = self.link.engine.capabilities(&self.link.settings);
+        Some(stated.with(Capability::MAX_STATEMENT_BYTES, bytes))
+    }
+
+    fn server(&self) -> String {
+        let version = &self.link.version;
+        match version.split_once("-MariaDB") {
+            Some((number, _)) => format!("MariaDB {number}"),
+            None => format!("MySQL {version}"),
+        }
+    }
+
+    fn ping(&mut self) -> Result<()> {
+        self.link.ping()
+    }
+
+    fn is_usable(&self) -> bool {
+        self.link.is_usable()
+    }
+
+    fn reset(&mut self) -> Result<bool> {
+        (self.in_transaction, self.holds_schema_lock) = (false, false);
+        self.link.reset()
+    }
+}
+
+impl SqlConnection for MySqlConnection {
+    type Statement = Statement;
+
+    fn dialect(&self) -> Arc<dyn Dialect> {
+        Arc::new(self.link.engine)
+    }
+
+    fn prepare(&mut self, query: &Query) -> Result<Statement> {
+        match query.raw {
+            true => Ok(Statement::Raw(Script::read(&query.sql))),
+            false => self.build(query).map(Statement::Built),
+        }
+    }
+
+    fn execute(
+        &mut self,
+        query: &Query,
+        statement: &mut Statement,
+        parameters: Row<'_>,
+        rows: &mut Rows<'_>,
+    ) -> Result<u64> {
+        let built = match statement {
+            Statement::Built(built) => built,
+            Statement::Raw(script) => {
+                if self.in_transaction {
+                    script.refuse_in_transaction()?;
+                }
+                return script.run(&mut self.link, &query.sql, parameters, rows);
+            }
+        };
+        let mut values = Vec::with_capacity(built.slots.len());
+        for (index, slot) in &built.slots {
+            if let Some(column) = query.parameters.get(*index) {
+                values.push(slot.bind(column, parameters.get(*index))?);
+            }
+        }
+        let mut stream = Stream::known(rows, !self.in_transaction && !self.holds_schema_lock);
+        self.link.execute(&built.sql, values, &mut stream).map_err(|error| {
+            // MariaDB reports a lock that it did not wait for as a wait that ran out.
+            match built.no_wait && error.engine().is_some_and(|engine| engine.code() == "1205") {
+                true => error.reworded(ErrorKind::Locked, "another transaction has locked a row"),
+                false => error,
+            }
+        })
+    }
+
+    fn insert(&mut self, insert: &Insert, rows: &Batch, keys: &mut Rows<'_>) -> Result<u64> {
+        insert::insert(&mut self.link, insert, rows, keys)
+    }
+
+    fn explain(&mut self, query: &Query, parameters: Row<'_>, rows: &mut Rows<'_>) -> Result<()> {
+        let (sql, values) = (format!("EXPLAIN {}", query.sql), parameters.values().map(bind));
+        self.link.execute(&sql, values.collect(), &mut Stream::announced(rows)).map(drop)
+    }
+
+    fn call(&mut self, call: &Call, arguments: Row<'_>, rows: &mut Rows<'_>) -> Result<()> {
+        raw::call(&mut self.link, call, arguments, rows)
+    }
+}

@@ -1,0 +1,107 @@
+//! Logging in, TLS, fail-over, and connections that break.
+
+use mooring_core::ErrorKind;
+use mooring_core::request::{Begin, Connect};
+use mooring_test_servers::{MariaDb, Proxy, free_port};
+use serde_json::json;
+
+use crate::client::{Client, kind, mechanism};
+
+#[test]
+fn a_failed_login_has_its_kind_and_never_shows_the_password() {
+    let Some(server) = MariaDb::shared() else { return };
+    let silent = Proxy::start(server.address());
+    silent.set_silent(true);
+    let at = |address: String| format!("mysql://nobody:s3cret@{address}/none");
+    for (url, expected) in [
+        (at(server.address()), ErrorKind::Config),
+        (server.url("no_such_database"), ErrorKind::Config),
+        (at(format!("127.0.0.1:{}", free_port().unwrap())), ErrorKind::ConnectionLost),
+        (at(silent.address()), ErrorKind::Timeout),
+    ] {
+        let error = Client::open(&json!({"url": url, "connect_timeout": "2s"})).err().unwrap();
+        assert_eq!(error.kind(), expected, "{error}");
+        assert!(!format!("{error:?} {:?}", error.engine()).contains("s3cret"));
+    }
+}
+
+#[test]
+fn a_certificate_is_verified_unless_the_config_opts_out() {
+    let Some(server) = MariaDb::builder().tls().start() else { return };
+    let (url, authority) = (server.url(""), server.authority().unwrap());
+    let named = url.replace("127.0.0.1", "localhost");
+    let cipher =
+        |options| Client::open(&options).map(|mut it| it.one("SHOW STATUS LIKE 'Ssl_cipher'"));
+    assert_eq!(cipher(json!({"url": url})).unwrap(), "Ssl_cipher|");
+    for options in [
+        json!({"url": url, "tls_ca": authority}),
+        json!({"url": named, "tls_ca": authority}),
+        json!({"url": url, "tls": "unverified"}),
+    ] {
+        assert!(cipher(options).unwrap().contains("TLS_"));
+    }
+    let Some(plain) = MariaDb::builder().flag("--skip-ssl").start() else { return };
+    for (options, cause) in [
+        (json!({"url": url, "tls": "verify"}), "UnknownIssuer"),
+        (json!({"url": url, "tls_ca": "absent.pem"}), "absent.pem"),
+        (json!({"url": url, "tls_ca": "Cargo.toml"}), "TLS failed"),
+        (json!({"url": plain.url(""), "tls": "unverified"}), "offers no TLS"),
+    ] {
+        let error = cipher(options).unwrap_err();
+        assert!(error.kind() == ErrorKind::Config && error.message().contains(cause), "{error:?}");
+    }
+}
+
+#[test]
+fn writers_pass_over_a_read_only_host_and_readers_do_not() {
+    let (Some(a), Some(b)) = (MariaDb::builder().start(), MariaDb::builder().start()) else {
+        return;
+    };
+    for (server, id) in [(&a, 1), (&b, 2)] {
+        server.sql(&format!(
+            "CREATE DATABASE d; CREATE TABLE d.t SELECT {id} AS id; GRANT ALL ON d.* TO app IDENTIFIED BY 'x'"
+        ));
+    }
+    let url = |hosts: String| format!("mysql://app:x@{hosts}/d");
+    let options =
+        json!({"url": url(format!("{},{}", a.address(), b.address())), "replicas": [a.address()]});
+    let mut early = Client::open(&options).unwrap();
+    a.sql("SET GLOBAL read_only = 1");
+    assert_eq!(kind(early.write("DELETE FROM t")), Some(ErrorKind::ConnectionLost));
+    assert!(!early.session.is_usable().unwrap());
+
+    let mut late = Client::open(&options).unwrap();
+    assert_eq!(late.ids("TRUE"), [2]);
+    b.kill();
+    assert_eq!(kind(late.session.ping()), Some(ErrorKind::ConnectionLost));
+    let mut request = Connect::default();
+    request.replica = true;
+    late.session = mechanism(&options).unwrap().connect(&request).unwrap();
+    assert_eq!(late.ids("TRUE"), [1]);
+    assert_eq!(
+        kind(Client::at(&url(a.address())).write("DELETE FROM t")),
+        Some(ErrorKind::Unsupported)
+    );
+}
+
+#[test]
+fn a_commit_without_an_answer_leaves_the_connection_unusable() {
+    let database = database!();
+    database.sql("CREATE TABLE t (id INT)");
+    let proxy = Proxy::start(MariaDb::shared().unwrap().address());
+    let options = json!({"url": database.url_at(&proxy.address()), "statement_timeout": "1s"});
+    let faults: [(&dyn Fn(), _); 3] = [
+        (&|| proxy.cut_before("COMMIT"), ErrorKind::ConnectionLost),
+        (&|| proxy.cut_after("COMMIT"), ErrorKind::ConnectionLost),
+        (&|| proxy.set_silent(true), ErrorKind::Timeout),
+    ];
+    for (id, (fault, expected)) in faults.into_iter().enumerate() {
+        let mut client = Client::open(&options).unwrap();
+        client.session.begin(&Begin::default()).unwrap();
+        client.one(&format!("INSERT INTO t VALUES ({id})"));
+        fault();
+        assert_eq!(kind(client.session.commit()), Some(expected));
+        assert!(!client.session.is_usable().unwrap());
+    }
+    assert_eq!(database.sql("SELECT id FROM t"), "1");
+}

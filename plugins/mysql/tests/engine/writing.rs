@@ -1,0 +1,124 @@
+//! Generated keys, limits, and the order of assignments.
+
+use mooring_core::request::{Begin, Insert};
+use mooring_core::schema::TableName;
+use mooring_core::{ErrorKind, Value};
+use mooring_test_servers::MariaDb;
+
+use crate::client::{Client, column, kind};
+
+fn generating() -> Insert {
+    let mut insert = Insert::new(TableName::new("t"), vec![column("v", "text")]);
+    insert.generated = Some(column("id", "int64"));
+    insert
+}
+
+const TABLE: &str = "CREATE TABLE t (id BIGINT AUTO_INCREMENT PRIMARY KEY, v LONGTEXT)";
+
+#[test]
+fn each_row_gets_its_own_key_among_other_writers_whatever_the_step() {
+    let flags = ["--auto-increment-increment=3", "--innodb-autoinc-lock-mode=2"];
+    let Some(server) = MariaDb::builder().flag(flags[0]).flag(flags[1]).start() else { return };
+    let database = server.database();
+    database.sql(&format!(
+        "{TABLE}; CREATE TABLE audit (id INT AUTO_INCREMENT PRIMARY KEY);
+         CREATE TRIGGER noted AFTER INSERT ON t FOR EACH ROW INSERT INTO audit () VALUES (), ()"
+    ));
+    let write = |(writer, mut client): (usize, Client)| {
+        let rows: Vec<_> = (0..2001).map(|n| vec![Value::from(format!("{writer} {n}"))]).collect();
+        client.session.begin(&Begin::default()).unwrap();
+        let keys = client.insert(&generating(), &rows).unwrap().rows;
+        client.session.commit().unwrap();
+        keys.iter().zip(rows).map(|(key, row)| format!("{key}\t{}", row[0])).collect::<Vec<_>>()
+    };
+    let clients = [(); 2].into_iter().flat_map(|()| Client::both(&database.url())).enumerate();
+    let mut told: Vec<_> = std::thread::scope(|scope| {
+        let writers: Vec<_> = clients.map(|client| scope.spawn(|| write(client))).collect();
+        writers.into_iter().flat_map(|writer| writer.join().unwrap()).collect()
+    });
+    let mut stored: Vec<_> = database.sql("SELECT * FROM t").lines().map(String::from).collect();
+    told.sort();
+    stored.sort();
+    assert!(told.len() == 4 * 2001 && told == stored);
+}
+
+#[test]
+fn keys_from_a_trigger_are_refused_rather_than_guessed() {
+    let database = database!();
+    database.sql(&format!(
+        "{TABLE}; CREATE TRIGGER own BEFORE INSERT ON t FOR EACH ROW SET NEW.id = NEW.v"
+    ));
+    for mut client in Client::both(&database.url()) {
+        client.session.begin(&Begin::default()).unwrap();
+        assert_eq!(client.insert(&generating(), &[vec!["7".into()]]).unwrap().rows, ["7"]);
+        let falling = client.insert(&generating(), &[vec!["21".into()], vec!["20".into()]]);
+        assert_eq!(kind(falling), Some(ErrorKind::Unsupported));
+        client.session.rollback().unwrap();
+    }
+}
+
+#[test]
+fn a_given_key_of_zero_is_kept() {
+    let database = database!();
+    database.sql(TABLE);
+    let mut client = Client::at(&database.url());
+    let given = Insert::new(TableName::new("t"), vec![column("id", "int64")]);
+    client.insert(&given, &[vec![0.into()], vec![40.into()]]).unwrap();
+    client.insert(&generating(), &[vec![Value::Null]]).unwrap();
+    assert_eq!(database.sql("SELECT MIN(id), MAX(id) > 40 FROM t"), "0\t1");
+}
+
+#[test]
+fn rows_are_split_by_the_packet_limit_and_one_value_over_it_is_refused() {
+    let Some(server) = MariaDb::builder().flag("--max-allowed-packet=1M").start() else { return };
+    let database = server.database();
+    database.sql(TABLE);
+    let mut client = Client::at(&database.url());
+    let row = |size| vec![Value::from("x".repeat(size))];
+    client.session.begin(&Begin::default()).unwrap();
+    assert_eq!(client.insert(&generating(), &vec![row(400_000); 5]).unwrap().count, 3);
+    let error = client.insert(&generating(), &[row(1 << 20)]).err().unwrap();
+    assert!(
+        error.kind() == ErrorKind::InvalidValue && error.message().contains("max_allowed_packet")
+    );
+    client.insert(&generating(), &[row((1 << 20) - 32)]).unwrap();
+    client.session.commit().unwrap();
+    assert_eq!(
+        client.raw("SELECT v, v FROM t WHERE id = 6", &[]).unwrap().rows[0].len(),
+        (2 << 20) - 63
+    );
+
+    server.sql("SET GLOBAL max_allowed_packet = 64 << 20");
+    let mut client = Client::at(&database.url());
+    let key = client.insert(&generating(), &[row(40 << 20)]).unwrap().rows.remove(0);
+    assert_eq!(database.sql(&format!("SELECT LENGTH(v) >> 20 FROM t WHERE id = {key}")), "40");
+}
+
+#[test]
+fn wide_rows_are_split_by_the_parameter_limit() {
+    let database = database!();
+    let columns: Vec<_> = (0..200).map(|n| column(&format!("c{n}"), "int32")).collect();
+    let list: Vec<_> = columns.iter().map(|column| format!("{} INT", column.name)).collect();
+    database.sql(&format!("CREATE TABLE t ({})", list.join(", ")));
+    let insert = Insert::new(TableName::new("t"), columns);
+    Client::at(&database.url()).insert(&insert, &vec![vec![Value::Int(1); 200]; 400]).unwrap();
+    assert_eq!(database.sql("SELECT SUM(c199) FROM t"), "400");
+}
+
+#[test]
+fn every_assignment_sees_the_row_as_it_was() {
+    let database = database!();
+    database.sql("CREATE TABLE t (a INT, b INT)");
+    for (mut client, plain) in Client::both(&database.url()).into_iter().zip([false, true]) {
+        database.sql("DELETE FROM t; INSERT INTO t VALUES (1, 0)");
+        let [one, five, ten] =
+            ["1", "5", "10"].map(|n| client.parameter(&column("a", "int32"), n).sql);
+        let sql = format!("UPDATE t SET `a` = {five}, `b` = (`a` + {ten}) WHERE `a` = {one}");
+        assert_eq!(client.write(&sql).unwrap(), 1);
+        assert_eq!(database.sql("SELECT * FROM t"), "5\t11");
+        match kind(client.write("UPDATE t SET `a` = `b`, `b` = `a`")) {
+            None => assert!(!plain && database.sql("SELECT * FROM t") == "11\t5"),
+            refused => assert_eq!(refused, Some(ErrorKind::Unsupported)),
+        }
+    }
+}
