@@ -15,7 +15,7 @@ use crate::settings::{Format, advice};
 use crate::source::Source;
 
 /// Words for true and false.
-pub(crate) const TRUTHS: [[&str; 2]; 13] = [
+static TRUTHS: [[&str; 2]; 13] = [
     ["true", "false"],
     ["1", "0"],
     ["yes", "no"],
@@ -33,8 +33,8 @@ pub(crate) const TRUTHS: [[&str; 2]; 13] = [
 
 /// The truth that a word stands for, and the pair that it belongs to.
 pub(crate) fn truth(text: &str) -> Option<(bool, [&'static str; 2])> {
-    TRUTHS.into_iter().find_map(|pair| {
-        Some((pair.iter().position(|word| word.eq_ignore_ascii_case(text))? == 0, pair))
+    TRUTHS.iter().find_map(|pair| {
+        Some((pair.iter().position(|word| word.eq_ignore_ascii_case(text))? == 0, *pair))
     })
 }
 
@@ -166,7 +166,13 @@ impl Cursor {
         let finding = match evidence.finding() {
             Finding::Nothing if canonical => Finding::Answer(false),
             Finding::Nothing => match evidence::search(&self.sheet, source, index)? {
-                Finding::Nothing => evidence::of_all_numbers(&self.sheet),
+                Finding::Nothing => match evidence::of_all_numbers(&self.sheet) {
+                    // Between commas, a point is too usual a mark for another column to overrule.
+                    Finding::Answer(true) if has_point && delimiter == b',' => {
+                        Finding::Contradiction
+                    }
+                    found => found,
+                },
                 found => found,
             },
             known => known,

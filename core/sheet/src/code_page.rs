@@ -85,65 +85,81 @@ pub(crate) fn survey(source: &dyn Source) -> Result<Verdict> {
     })
 }
 
+/// The words of the file as one code page spells them.
 struct Reading {
     encoding: &'static Encoding,
     words: Vec<String>,
-    /// How many of them no language would spell so.
-    odd: usize,
+    /// How many of them are no words at all, and how many more mix the letters of two languages.
+    garbled: usize,
+    mixed: usize,
 }
 
 impl Reading {
     fn new(encoding: &'static Encoding, words: &BTreeSet<Vec<u8>>) -> Self {
         let decode = |word: &Vec<u8>| encoding.decode_without_bom_handling(word).0.into_owned();
         let words: Vec<_> = words.iter().map(decode).collect();
-        let alphabets = ALPHABETS.iter().find(|(latin, _)| *latin == encoding);
-        let sensible = |word: &str| match alphabets {
-            Some((_, alphabets)) => is_latin_word(word, alphabets),
-            None => is_other_word(word, encoding),
-        };
-        let odd = words.iter().filter(|word| !sensible(word)).count();
-        Self { encoding, words, odd }
+        let (mut garbled, mut mixed) = (0, 0);
+        match ALPHABETS.iter().find(|(latin, _)| *latin == encoding) {
+            Some((_, alphabets)) => {
+                let every_letter = alphabets.replace(' ', "");
+                for word in words.iter().filter(|word| !is_latin_word(word, alphabets)) {
+                    *if is_latin_word(word, &every_letter) { &mut mixed } else { &mut garbled } +=
+                        1;
+                }
+            }
+            None => garbled = words.iter().filter(|word| !is_other_word(word, encoding)).count(),
+        }
+        Self { encoding, words, garbled, mixed }
+    }
+
+    fn oddness(&self) -> usize {
+        2 * self.garbled + self.mixed
     }
 }
 
 fn judge(guess: &'static Encoding, words: &BTreeSet<Vec<u8>>) -> Verdict {
     let guessed = Reading::new(guess, words);
-    let latin = ALPHABETS.map(|(encoding, _)| Reading::new(encoding, words));
-    let bytes = words.iter().flatten().filter(|byte| !byte.is_ascii()).count();
-    let is_latin = latin.iter().any(|reading| reading.encoding == guess);
+    let is_latin = ALPHABETS.iter().any(|(latin, _)| *latin == guess);
+    let letters = guessed.words.iter().flat_map(|word| word.chars()).filter(|c| !c.is_ascii());
+    let bytes = letters.count() * if guess.is_single_byte() { 1 } else { 2 };
     let enough = if is_latin { words.len() >= ENOUGH_WORDS } else { bytes >= ENOUGH_BYTES };
+    if enough && guessed.oddness() * 5 <= words.len() {
+        return Verdict::Is(guess);
+    }
+    // Windows does not save ISO 8859-2, so it counts only if the detector names it.
+    let rivals = [WINDOWS_1252, WINDOWS_1250, WINDOWS_1254, WINDOWS_1257];
+    let rivals = rivals.map(|encoding| Reading::new(encoding, words));
     let trusted = (is_latin || enough).then_some(&guessed);
-    // Windows does not save ISO 8859-2, so it is no rival unless the detector names it.
-    let rivals = || latin.iter().filter(|reading| reading.encoding != ISO_8859_2);
-    let best = trusted.into_iter().chain(rivals()).min_by_key(|reading| reading.odd);
-    let best = best.unwrap_or(&guessed);
-    let settled = enough && best.encoding == guess;
-    let rival =
-        rivals().find(|other| !settled && other.odd == best.odd && other.words != best.words);
-    let difference = rival.and_then(|rival| {
+    let best = trusted.into_iter().chain(&rivals).min_by_key(|reading| reading.oddness());
+    let cause = "the file is not UTF-8, and its code page cannot be told";
+    let Some(best) = best.filter(|best| best.garbled * 4 <= words.len()) else {
+        let example = excerpt(guessed.words.first().map_or("", String::as_str));
+        return Verdict::Unsure(format!(
+            "{cause}: it may be {}, which gives {example}",
+            guess.name()
+        ));
+    };
+    let mut as_good = rivals.iter().filter(|rival| rival.oddness() == best.oddness());
+    let difference = as_good.find_map(|rival| {
         Some((rival.encoding, best.words.iter().zip(&rival.words).find(|(a, b)| a != b)?))
     });
-    let cause = "the file is not UTF-8, and its code page cannot be told";
-    match difference {
-        Some((other, (one, another))) => Verdict::Unsure(format!(
-            "{cause}: {} in {} is {} in {}",
-            excerpt(one),
-            best.encoding.name(),
-            excerpt(another),
-            other.name()
-        )),
-        None if best.odd * 4 <= words.len() => Verdict::Is(best.encoding),
-        None => Verdict::Unsure(format!(
-            "{cause}: it may be {}, which gives {}",
-            guess.name(),
-            excerpt(guessed.words.first().map_or("", String::as_str))
-        )),
-    }
+    let Some((other, (one, another))) = difference else { return Verdict::Is(best.encoding) };
+    Verdict::Unsure(format!(
+        "{cause}: {} in {} is {} in {}",
+        excerpt(one),
+        best.encoding.name(),
+        excerpt(another),
+        other.name()
+    ))
 }
 
 fn is_latin_word(word: &str, alphabets: &str) -> bool {
     let is_punctuation = |c: char| "‘’‚“”„«»–—…•·´¿¡®™©°ºª×\u{a0}\u{ad}".contains(c);
     let is_break = |c: char| is_punctuation(c) || c.is_ascii() && !c.is_ascii_alphabetic();
+    // Other scripts, read as Latin, give runs of accents and signs.
+    if word.chars().count() > 1 && !word.contains(|c: char| c.is_ascii_alphanumeric()) {
+        return false;
+    }
     word.split(is_break).filter(|part| !part.is_ascii()).all(|part| {
         let is_sign = part.chars().all(|c| "€£¥¢§±µ½¼¾²³‰÷".contains(c));
         let is_unit = part.len() <= 4 && (part.starts_with('µ') || part.ends_with(['²', '³']));
@@ -165,6 +181,10 @@ fn is_spelled(word: &str, alphabets: &str) -> bool {
         }
         ['ã' | 'õ', ..] if alphabets.contains('ã') => at > 0,
         ['ą' | 'ę' | 'ğ', ..] => at > 0,
+        ['ė', ..] => at == 0 || !vowel_at(at - 1),
+        ['ē' | 'ķ', 'a' | 'o' | 'u', ..] | ['ų', _, ..] => false,
+        ['ķ', ..] => vowel_at(at + 1),
+        ['į', _, ..] => at == 0,
         ['ñ', ..] => vowel_at(at + 1),
         _ => true,
     };

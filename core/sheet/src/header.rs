@@ -80,7 +80,10 @@ pub(crate) fn find(
             }
         }
         attempts.push(attempt);
-        if let Some(header) = best_match(&attempts, columns, columns.len().max(2)) {
+        // Further down, a wrong delimiter can find the names inside a cell with line breaks.
+        let is_first = |header: &Header| header.line == first_line;
+        if let Some(header) = best_match(&attempts, columns, columns.len().max(2)).filter(is_first)
+        {
             return Ok(Some(header));
         }
     }
@@ -94,7 +97,9 @@ pub(crate) fn find(
         Reverse((*width > 1, *count, agreed == Some(*width), attempt.failure.is_none(), *width))
     });
     let Some((attempt, (width, _))) = best else { return Ok(None) };
-    if let Some(failure) = &attempt.failure {
+    // A header that one delimiter cannot read is a single cell to all the others.
+    let any_failure = || attempts.iter().find_map(|other| other.failure.as_ref());
+    if let Some(failure) = if width > 1 { attempt.failure.as_ref() } else { any_failure() } {
         return Err(failure.clone());
     }
     let index = by_shape(&attempt.rows, width);
@@ -142,11 +147,14 @@ fn best_match(attempts: &[Attempt], columns: &[Column], at_least: usize) -> Opti
             let count = Matching::new(columns, &row.names).count();
             // A title can be the name of a column, but is narrower than the table.
             let is_title = row.names.len() == 1 && width > 1;
-            let score = (count, !is_title, Reverse(row.line), row.names.len());
+            // No later row is a better header than one of nothing but names.
+            let complete = count == columns.len() || count == row.names.len() && count > 1;
+            let rank = if complete { columns.len() } else { count };
+            let score = (rank, !is_title, Reverse(row.line), row.names.len());
             if count >= at_least && best.is_none_or(|(most, _)| score > most) {
                 best = Some((score, &rows[index..]));
             }
-            if count == columns.len() && !is_title {
+            if complete && !is_title {
                 break;
             }
         }

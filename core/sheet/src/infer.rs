@@ -130,7 +130,7 @@ impl Tally {
     fn number(&mut self, text: &str, format: Format, settings: &Settings) -> Option<Kind> {
         let digits = text.strip_prefix('-').unwrap_or(text).as_bytes();
         let tidy = matches!(digits, [b'0'] | [b'0', b'.' | b',', _, ..] | [b'1'..=b'9', ..])
-            && digits.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'.' | b','))
+            && text.chars().skip(1).all(|c| c.is_ascii_digit() || ".,\u{a0}\u{202f}".contains(c))
             && digits.last().is_some_and(u8::is_ascii_digit);
         let mark = tidy.then(|| number::mark(text))?;
         if format == Format::JsonLines {

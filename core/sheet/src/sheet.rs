@@ -17,8 +17,9 @@ use crate::settings::{Format, Settings, advice};
 use crate::source::Source;
 use crate::writer::Writer;
 
-/// How many lines of JSON are looked at for their keys.
+/// How much of a file of JSON Lines is looked at for its keys.
 const KEYED_LINES: usize = 100;
+const KEYED_BYTES: u64 = 1 << 20;
 
 /// What is known about a file. Clones share it, and what their readers find out.
 ///
@@ -98,7 +99,7 @@ impl Sheet {
         })))
     }
 
-    /// The names in the header; for JSON Lines, the keys of the first hundred lines.
+    /// The names in the header; for JSON Lines, the keys of the first lines.
     pub fn headers(&self) -> &[String] {
         &self.0.header.names
     }
@@ -125,7 +126,7 @@ impl Sheet {
     }
 
     /// A writer of rows in this file's dialect. It reads the first rows for their spelling, and the
-    /// whole file if its encoding is still open.
+    /// whole file if they leave its encoding, a decimal mark or a date order open.
     ///
     /// # Errors
     /// As the [crate](crate) says.
@@ -145,7 +146,7 @@ fn collect_keys(source: &dyn Source, charset: &Charset, header: &mut Header) {
     let (mut scanner, mut keys) = (Scanner::new(charset, charset.start), Vec::new());
     let mut seen = std::collections::HashSet::new();
     for index in 0..KEYED_LINES {
-        if !matches!(scanner.begin(source, charset), Ok(true)) {
+        if scanner.end() > KEYED_BYTES || !matches!(scanner.begin(source, charset), Ok(true)) {
             break;
         }
         if index == 0 {

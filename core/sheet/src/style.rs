@@ -80,8 +80,10 @@ impl Style {
 
     fn settle(&mut self, sheet: &Sheet, source: &dyn Source, index: usize) -> Result<()> {
         let layout = &*sheet.0;
-        if layout.columns[index].ty.is_numeric() && layout.settings.decimal_comma.is_none() {
-            let finding = match layout.evidence[index].finding() {
+        let has_fractions =
+            matches!(layout.columns[index].ty, Type::Float64 | Type::Decimal(_, 1..));
+        if has_fractions && layout.settings.decimal_comma.is_none() {
+            let finding = match evidence::search(sheet, source, index)? {
                 Finding::Nothing => evidence::of_all_numbers(sheet),
                 found => found,
             };
