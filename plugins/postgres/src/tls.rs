@@ -34,9 +34,11 @@ fn roots(authority: Option<&Path>) -> Result<RootCertStore> {
         return Ok(roots);
     };
     let wrong = |why: String| Options::invalid("tls_ca", &format!("({}) {why}", file.display()));
-    let certificates = CertificateDer::pem_file_iter(file)
-        .and_then(Iterator::collect::<Result<Vec<_>, _>>)
-        .map_err(|why| wrong(format!("cannot be read: {why}")))?;
+    let bytes = std::fs::read(file).map_err(|why| wrong(format!("cannot be read: {why}")))?;
+    let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+    let certificates = CertificateDer::pem_slice_iter(text)
+        .collect::<Result<Vec<_>, _>>()
+        .map_err(|why| wrong(format!("is damaged: {why}")))?;
     roots.add_parsable_certificates(certificates);
     if roots.is_empty() { Err(wrong("holds no PEM certificate".into())) } else { Ok(roots) }
 }

@@ -1,5 +1,7 @@
 //! Logging in, TLS, silent servers and fail-over.
 
+use std::fs;
+
 use mooring_core::request::Connect;
 use mooring_core::{Error, ErrorKind};
 use mooring_test_servers::{Postgres, Proxy};
@@ -54,6 +56,9 @@ fn a_slow_or_silent_server_is_a_timeout() {
 fn a_certificate_is_verified_unless_the_config_opts_out() {
     let Some(server) = Postgres::builder().tls().start() else { return };
     let (url, authority) = (server.url("postgres"), server.authority().unwrap());
+    let (windows, pem) = (authority.with_extension("crt"), fs::read_to_string(authority).unwrap());
+    fs::write(&windows, format!("\u{feff}{}", pem.replace('\n', "\r\n"))).unwrap();
+    ask(json!({ "url": url, "tls_ca": windows }), false, "SELECT").unwrap();
     let sql = "SELECT ssl, length($1) FROM pg_stat_ssl WHERE pid = pg_backend_pid()";
     for (options, encrypted) in [
         (json!({ "url": url }), false),

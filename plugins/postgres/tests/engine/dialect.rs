@@ -346,3 +346,16 @@ fn arithmetic_is_done_wide_and_then_held_to_the_maps_range() {
         assert_eq!(error.kind(), ErrorKind::InvalidValue);
     }
 }
+
+#[test]
+fn a_column_that_opts_out_compares_by_its_own_collation() {
+    given!(database, client, TYPES);
+    for stored in ["text COLLATE blind", "citext"] {
+        let mut t = Subject::new(&mut client, stored, "text");
+        t.v.column.native_collation = true;
+        t.insert(&["B", "a"], false).unwrap();
+        assert_eq!(t.compare(Task::QUERY, Comparison::Equal, "A"), "a", "{stored}");
+        assert_eq!(t.compare(Task::QUERY, Comparison::LessOrEqual, "b"), "a|B", "{stored}");
+        assert_eq!(t.among(Task::QUERY, ["b", "c"]), ["B", "B"], "{stored}");
+    }
+}

@@ -1,5 +1,5 @@
 //! What is particular to PostgreSQL, tested through the ABI on a real server.
-#![allow(clippy::unwrap_used)]
+#![allow(clippy::expect_used, clippy::unwrap_used)]
 
 /// A database of the test's own, made by some SQL, and a connection to it.
 macro_rules! given {
