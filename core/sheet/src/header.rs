@@ -151,7 +151,11 @@ fn best_match(attempts: &[Attempt], columns: &[Column], at_least: usize) -> Opti
             let complete = count == columns.len() || count == row.names.len() && count > 1;
             let rank = if complete { columns.len() } else { count };
             let score = (rank, !is_title, Reverse(row.line), row.names.len());
-            if count >= at_least && best.is_none_or(|(most, _)| score > most) {
+            // Below rows as full as itself, a stray name is data in a file without a header.
+            let is_full = |above: &Header| above.width == row.width && filled(above) >= filled(row);
+            let is_data =
+                !complete && count * 2 <= filled(row) && rows[..index].iter().any(is_full);
+            if count >= at_least && !is_data && best.is_none_or(|(most, _)| score > most) {
                 best = Some((score, &rows[index..]));
             }
             if complete && !is_title {
@@ -183,14 +187,17 @@ fn usual_width(rows: &[Header]) -> (usize, usize) {
     widths.max().map_or((0, 0), |(count, width)| (width, count))
 }
 
+fn filled(row: &Header) -> usize {
+    row.names.iter().filter(|name| !name.is_empty()).count()
+}
+
 fn is_comment(row: &Header) -> bool {
     row.names.first().is_some_and(|first| first.starts_with("# ") && first.len() > 2)
-        && row.names.iter().filter(|name| !name.is_empty()).count() <= 2
+        && filled(row) <= 2
 }
 
 /// The index of the first row that is no title: a title fills one cell, or leaves most empty.
 fn by_shape(rows: &[Header], width: usize) -> usize {
-    let filled = |row: &Header| row.names.iter().filter(|name| !name.is_empty()).count();
     let fullest = rows.iter().filter(|row| row.width == width).map(filled).max().unwrap_or(0);
     let is_header = |row: &Header| {
         let unnamed_index = row.names.len() == fullest && filled(row) + 1 == fullest;

@@ -138,6 +138,7 @@ fn a_malformed_record_is_an_error_at_its_first_line() {
         ("a,c\n1,x\n", "f:1: the header has no column \"b\""),
         ("a,b,b\n1,x,y\n", "f:1: the header has column \"b\" twice"),
         ("1,x\n2,y\n", "f:1: no header names any of the columns a, b"),
+        ("1,x\n2,b\n3,y\n", "f:1: no header names any of the columns a, b"),
         ("PK\x03\x04", "f: the file is a workbook"),
         ("{\"a\":1}\n[1]\n", "f:2: \"[1]\" is not a JSON object"),
         ("{\"a\":1,}\n", "f:1: the line is not one whole JSON object"),
