@@ -37,6 +37,7 @@ pub(crate) struct Built {
     /// Each placeholder's parameter, in the order of `sql`.
     slots: Vec<(usize, Slot)>,
     no_wait: bool,
+    has_patterns: bool,
 }
 
 impl MySqlConnection {
@@ -63,8 +64,13 @@ impl MySqlConnection {
         {
             sql.insert_str(0, "SET STATEMENT optimizer_switch = 'in_to_exists=off' FOR ");
         }
-        let no_wait = sql.contains(" NOWAIT");
-        Ok(Built { sql, slots: order.into_iter().filter_map(slot).collect(), no_wait })
+        let (no_wait, has_patterns) = (sql.contains(" NOWAIT"), sql.contains(" REGEXP "));
+        Ok(Built {
+            sql,
+            slots: order.into_iter().filter_map(slot).collect(),
+            no_wait,
+            has_patterns,
+        })
     }
 
     fn statements(&mut self, change: &Change) -> Result<Vec<String>> {
@@ -247,13 +253,17 @@ impl SqlConnection for MySqlConnection {
             }
         }
         let mut stream = Stream::known(rows, !self.in_transaction && !self.holds_schema_lock);
-        self.link.execute(&built.sql, values, &mut stream).map_err(|error| {
+        let count = self.link.execute(&built.sql, values, &mut stream).map_err(|error| {
             // MariaDB reports a lock that it did not wait for as a wait that ran out.
             match built.no_wait && error.engine().is_some_and(|engine| engine.code() == "1205") {
                 true => error.reworded(ErrorKind::Locked, "another transaction has locked a row"),
                 false => error,
             }
-        })
+        })?;
+        if built.has_patterns {
+            self.link.check_patterns()?;
+        }
+        Ok(count)
     }
 
     fn insert(&mut self, insert: &Insert, rows: &Batch, keys: &mut Rows<'_>) -> Result<u64> {

@@ -190,7 +190,13 @@ impl Dialect for Engine {
     }
 
     fn order(&self, column: &Operand, descending: bool) -> Result<String> {
-        Ok(self.comparable(column)? + if descending { " DESC" } else { "" })
+        let mut key = self.comparable(column)?;
+        // A sort key has room for four times as many bytes as characters, and UTF-8 sorts by code point.
+        let long = matches!(Storage::of(&column.column), Storage::Text(_));
+        if long && column.column.ty.is_text() && !column.column.native_collation {
+            key = format!("CAST({key} AS BINARY)");
+        }
+        Ok(key + if descending { " DESC" } else { "" })
     }
 
     fn group(&self, operand: &Operand) -> Result<Grouping> {

@@ -42,7 +42,8 @@ const SQL_MODE: &str =
 
 /// `SHOW` works on a cluster's node that is not ready, and passes over names that it does not know.
 const SURVEY: &str = "SHOW VARIABLES WHERE Variable_name IN \
-    ('version', 'max_allowed_packet', 'read_only', 'wsrep_on'); SHOW STATUS LIKE 'wsrep_ready'";
+    ('version', 'max_allowed_packet', 'read_only', 'wsrep_on', 'wsrep_reject_queries'); \
+    SHOW STATUS LIKE 'wsrep_ready'";
 
 pub(crate) struct Link {
     conn: Conn,
@@ -116,7 +117,7 @@ impl Link {
         link.engine = Engine::identify(&link.version, settings.extensions)?;
         link.packet_limit = fact("max_allowed_packet").parse().unwrap_or(1 << 20);
         link.galera = fact("wsrep_on") == "ON";
-        if link.galera && fact("wsrep_ready") != "ON" {
+        if link.galera && (fact("wsrep_ready"), fact("wsrep_reject_queries")) != ("ON", "NONE") {
             return Err(Error::new(ErrorKind::ConnectionLost, "the cluster's node is not ready"));
         }
         // A lone read-only host is taken as meant: it serves reads, and refuses each write.
@@ -300,6 +301,19 @@ impl Link {
         let mut rows = Vec::new();
         self.execute(sql, parameters.iter().map(Value::from).collect(), &mut rows)?;
         Ok(rows)
+    }
+
+    /// Fails if the last statement gave up on a regular expression, which MariaDB takes as no match.
+    pub(crate) fn check_patterns(&mut self) -> Result<()> {
+        if !self.usable || self.conn.warnings() == 0 {
+            return Ok(());
+        }
+        let mut warnings = Vec::new();
+        self.send("SHOW WARNINGS", &mut warnings)?;
+        warnings.iter().find(|row| text(row, 1) == "1139").map_or(Ok(()), |row| {
+            let message = "a text is too long for the server to search it ignoring case";
+            Err(Error::new(ErrorKind::Unsupported, message).with_engine(1139, text(row, 2)))
+        })
     }
 
     /// The key that the last statement generated first, or zero.

@@ -136,7 +136,8 @@ fn each_action_leaves_the_table_as_the_change_shows_it() {
     let mut table = client.describe("t");
     client.alter(&table, Action::DropForeignKey(key()));
     client.alter(&table, Action::DropColumn(table.columns[2].name.clone()));
-    (table.columns.pop(), table.foreign_keys.clear());
+    table.columns.pop();
+    table.foreign_keys.clear();
     assert_eq!(client.describe("t"), table);
     assert_eq!(database.sql("SELECT * FROM t"), "x\t1");
     client.alter(&table, Action::DropTable);

@@ -179,7 +179,7 @@ fn long_texts_with_one_start_are_sorted_and_grouped_apart() {
     let database = database!();
     let mut client = Client::at(&database.url());
     let texts = |length| ["b", "c", "a"].map(|end| "x".repeat(length) + end);
-    let v = fill(&mut client, "text", &texts(16_000).each_ref().map(String::as_str));
+    let v = fill(&mut client, "text", &texts(65_000).each_ref().map(String::as_str));
     let order = client.dialect.order(&v, true).unwrap();
     for page in ["", "LIMIT 3"] {
         let sql = format!("SELECT id FROM t ORDER BY {order}, {order}, id {page}");
@@ -193,4 +193,10 @@ fn long_texts_with_one_start_are_sorted_and_grouped_apart() {
     assert_eq!(client.select(&sql, &column("n", "int64")), ["1", "1", "1"]);
     let like = client.like(&v, "%X%X%X%X%A", true);
     assert_eq!(client.ids(&like), [2]);
+    client.one("UPDATE t SET v = CONCAT(REPEAT('x', 12000000), 'a') WHERE id = 2");
+    let sql = format!("SELECT id FROM t WHERE {}", client.like(&v, "%A%", true));
+    match client.task(mooring_core::abi::Task::QUERY, &sql, &[column("id", "int64")]) {
+        Ok(answer) => assert_eq!(answer.rows, ["2"]),
+        Err(error) => assert_eq!(error.kind(), mooring_core::ErrorKind::Unsupported),
+    }
 }
