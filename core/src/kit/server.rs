@@ -1,10 +1,11 @@
 //! The settings that every plugin for a database server shares, and fail-over between hosts.
 
-use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr, TcpStream, ToSocketAddrs};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+use std::{fmt, io, thread};
 
 use percent_encoding::percent_decode_str;
 
@@ -41,6 +42,40 @@ impl Address {
     /// That port of that host.
     pub fn new(host: impl Into<String>, port: u16) -> Self {
         Self { host: host.into(), port }
+    }
+
+    /// Opens a socket without Nagle's delay, for a driver that takes one. It tries each address of
+    /// the host's name.
+    ///
+    /// # Errors
+    /// `TimedOut` at `deadline`, also if it is the name's look-up that takes so long.
+    pub fn connect(&self, deadline: Instant) -> io::Result<TcpStream> {
+        let left = || deadline.saturating_duration_since(Instant::now());
+        let targets = self.resolve(left())?;
+        let mut outcome = Err(io::Error::other("the name has no address"));
+        for (tried, target) in targets.iter().enumerate() {
+            // A silent address must leave time for the others.
+            let share = left() / (targets.len() - tried) as u32;
+            if share.is_zero() {
+                return Err(io::ErrorKind::TimedOut.into());
+            }
+            outcome = TcpStream::connect_timeout(target, share);
+            if outcome.is_ok() {
+                break;
+            }
+        }
+        outcome.and_then(|stream| stream.set_nodelay(true).map(|()| stream))
+    }
+
+    fn resolve(&self, limit: Duration) -> io::Result<Vec<SocketAddr>> {
+        if let Ok(ip) = self.host.parse::<IpAddr>() {
+            return Ok(vec![SocketAddr::new(ip, self.port)]);
+        }
+        // The system's resolver takes no time-out.
+        let (sender, receiver) = mpsc::channel();
+        let name = (self.host.clone(), self.port);
+        thread::Builder::new().spawn(move || sender.send(name.to_socket_addrs()))?;
+        Ok(receiver.recv_timeout(limit).map_err(|_| io::ErrorKind::TimedOut)??.collect())
     }
 
     fn parse(text: &str, default_port: u16) -> Option<Self> {

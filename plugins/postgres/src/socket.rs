@@ -4,13 +4,12 @@
 //! one but this.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{IpAddr, Shutdown, SocketAddr, TcpStream, ToSocketAddrs};
+use std::net::{Shutdown, TcpStream};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, mpsc};
 use std::task::{Context, Poll, Wake, Waker};
-use std::thread;
 use std::time::{Duration, Instant};
 
 use mooring_core::Address;
@@ -47,30 +46,9 @@ fn left(deadline: Instant) -> io::Result<Duration> {
     if left.is_zero() { Err(ErrorKind::TimedOut.into()) } else { Ok(left) }
 }
 
-fn resolve(address: &Address, deadline: Instant) -> io::Result<Vec<SocketAddr>> {
-    if let Ok(ip) = address.host.parse::<IpAddr>() {
-        return Ok(vec![SocketAddr::new(ip, address.port)]);
-    }
-    // The system's resolver takes no time-out.
-    let (sender, receiver) = mpsc::channel();
-    let name = (address.host.clone(), address.port);
-    thread::Builder::new().spawn(move || sender.send(name.to_socket_addrs()))?;
-    Ok(receiver.recv_timeout(left(deadline)?).map_err(|_| ErrorKind::TimedOut)??.collect())
-}
-
 impl Socket {
     pub(crate) fn connect(address: &Address, deadline: Instant) -> io::Result<Self> {
-        let targets = resolve(address, deadline)?;
-        let mut outcome = Err(io::Error::other("the name has no address"));
-        for (tried, target) in targets.iter().enumerate() {
-            let share = left(deadline)? / (targets.len() - tried) as u32;
-            outcome = TcpStream::connect_timeout(target, share);
-            if outcome.is_ok() {
-                break;
-            }
-        }
-        let stream = outcome?;
-        stream.set_nodelay(true)?;
+        let stream = address.connect(deadline)?;
         stream.set_nonblocking(true)?;
         // Without these, a statement with no time-out would wait for ever on a host that vanished.
         sockopt::set_socket_keepalive(&stream, true)?;

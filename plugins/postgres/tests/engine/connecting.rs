@@ -58,7 +58,8 @@ fn a_certificate_is_verified_unless_the_config_opts_out() {
     let (url, authority) = (server.url("postgres"), server.authority().unwrap());
     let (windows, pem) = (authority.with_extension("crt"), fs::read_to_string(authority).unwrap());
     fs::write(&windows, format!("\u{feff}{}", pem.replace('\n', "\r\n"))).unwrap();
-    ask(json!({ "url": url, "tls_ca": windows }), false, "SELECT").unwrap();
+    let by_name = url.replace("127.0.0.1", "localhost");
+    ask(json!({ "url": by_name, "tls_ca": windows }), false, "SELECT").unwrap();
     let sql = "SELECT ssl, length($1) FROM pg_stat_ssl WHERE pid = pg_backend_pid()";
     for (options, encrypted) in [
         (json!({ "url": url }), false),
