@@ -14,6 +14,7 @@ use crate::default;
 use crate::layout::{Filter, IndexKind, Layout, Reference, StoredIndex};
 use crate::link::{Fields, Link};
 use crate::native::Native;
+use crate::text::EXACT;
 
 /// The expressions that give names as they were written.
 #[derive(Clone, Copy)]
@@ -31,7 +32,13 @@ impl Names {
 
     fn table(self, id: &str) -> String {
         let name = format!("OBJECT_NAME({id})");
-        let original = || Self::original("reloptions", "bbf_original_rel_name", &format!("pg_class WHERE oid = {id}"));
+        let original = || {
+            Self::original(
+                "reloptions",
+                "bbf_original_rel_name",
+                &format!("pg_class WHERE oid = {id}"),
+            )
+        };
         text(&if self.babelfish { format!("COALESCE({}, {name})", original()) } else { name })
     }
 
@@ -59,9 +66,12 @@ pub(crate) fn tables(link: &mut Link) -> Result<Vec<TableName>> {
     let names = Names { babelfish: link.product.babelfish };
     let (schema, table) = (names.schema("o.object_id"), names.table("o.object_id"));
     // Management Studio keeps its diagrams in a table, and Babelfish has a view in each database.
-    let sql = format!("SELECT {schema}, {table} FROM {OBJECTS} WHERE o.name NOT IN (N'sysdiagrams', N'sysdatabases')");
+    let sql = format!(
+        "SELECT {schema}, {table} FROM {OBJECTS} WHERE o.name NOT IN (N'sysdiagrams', N'sysdatabases')"
+    );
     let rows = link.query(&sql, &[])?;
-    let mut tables: Vec<_> = rows.iter().map(|row| TableName::in_schema(row.optional(0), row.text(1))).collect();
+    let mut tables: Vec<_> =
+        rows.iter().map(|row| TableName::in_schema(row.optional(0), row.text(1))).collect();
     tables.sort();
     Ok(tables)
 }
@@ -70,17 +80,22 @@ pub(crate) fn layout(link: &mut Link, name: &TableName) -> Result<Option<Layout>
     let names = Names { babelfish: link.product.babelfish };
     let schema = if name.schema.is_some() { "@P2" } else { "SCHEMA_NAME()" };
     let (wanted, stored) = match names.babelfish {
-        true => (name.name.to_ascii_lowercase(), "CAST(sys.babelfish_truncate_identifier(@P1) AS sysname)"),
+        true => (
+            name.name.to_ascii_lowercase(),
+            "CAST(sys.babelfish_truncate_identifier(@P1) AS sysname)",
+        ),
         false => (name.name.clone(), "@P1"),
     };
     let sql = format!(
         "SELECT o.object_id, o.is_view FROM {OBJECTS} WHERE o.name = {stored} AND o.schema_id = SCHEMA_ID({schema})"
     );
-    let parameters = [wanted, name.schema.clone().unwrap_or_default()].map(|text| ColumnData::String(Some(text.into())));
+    let parameters = [wanted, name.schema.clone().unwrap_or_default()]
+        .map(|text| ColumnData::String(Some(text.into())));
     let Some(found) = link.query(&sql, &parameters)?.pop() else { return Ok(None) };
     let mut table = Table::new(name.clone(), Vec::new());
     table.view = found.flag(1);
-    let layout = Layout { table, indexes: vec![], references: vec![], noted: vec![], has_rules: false };
+    let layout =
+        Layout { table, indexes: vec![], references: vec![], noted: vec![], has_rules: false };
     let mut reader = Reader { link, names, id: found.number(0), layout, columns: BTreeMap::new() };
     reader.columns()?;
     if !reader.layout.table.view {
@@ -106,20 +121,36 @@ impl Reader<'_> {
 
     fn columns(&mut self) -> Result<()> {
         let by_column = |value: &str, view: &str, table: &str, column: &str, more: &str| {
-            format!("(SELECT {} FROM sys.{view} x WHERE x.{table} = @P1 AND x.{column} = c.column_id{more})", text(value))
+            format!(
+                "(SELECT {} FROM sys.{view} x WHERE x.{table} = @P1 AND x.{column} = c.column_id{more})",
+                text(value)
+            )
         };
         let sql = format!(
             "SELECT c.column_id, {}, {}, {}, c.max_length, c.precision, c.scale, c.is_nullable, \
              c.is_identity, c.is_computed, c.generated_always_type, {}, \
-             CASE WHEN c.default_object_id <> 0 THEN {} END, CASE WHEN c.is_computed = 1 THEN {} END, {} \
+             CAST(CASE WHEN c.default_object_id <> 0 THEN {} END AS nvarchar(max)), \
+             CAST(CASE WHEN c.is_computed = 1 THEN {} END AS nvarchar(max)), {} \
              FROM sys.columns c WHERE c.object_id = @P1 ORDER BY c.column_id",
             self.names.column("@P1", "c.column_id"),
             text("TYPE_NAME(c.user_type_id)"),
             text("TYPE_NAME(c.system_type_id)"),
             text("c.collation_name"),
-            by_column("x.definition", "default_constraints", "parent_object_id", "parent_column_id", ""),
+            by_column(
+                "x.definition",
+                "default_constraints",
+                "parent_object_id",
+                "parent_column_id",
+                ""
+            ),
             by_column("x.definition", "computed_columns", "object_id", "column_id", ""),
-            by_column("x.value", "extended_properties", "major_id", "minor_id", &format!(" AND x.class = 1 AND x.name = N'{TYPE_NOTE}'")),
+            by_column(
+                "x.value",
+                "extended_properties",
+                "major_id",
+                "minor_id",
+                &format!(" AND x.class = 1 AND x.name = N'{TYPE_NOTE}'")
+            ),
         );
         for row in self.query(&sql)? {
             let name = row.text(1);
@@ -191,7 +222,10 @@ impl Reader<'_> {
 
     /// Babelfish names an index by its name, its table's, and a hash of the first.
     fn babelfish_details(&mut self) -> Result<()> {
-        let (name, table) = ("lower(CAST(name AS varchar(max)) COLLATE Latin1_General_100_BIN2)", "lower(CAST(value AS varchar(max)) COLLATE Latin1_General_100_BIN2)");
+        let [name, table] = ["name", "value"].map(|text| {
+            let lower = format!("lower(CAST({text} AS varchar(max)) COLLATE {EXACT})");
+            format!("sys.babelfish_truncate_identifier({lower})")
+        });
         let notes = self.query(&format!(
             "SELECT {}, {}, {} FROM sys.extended_properties WHERE class = 1 AND major_id = @P1 AND minor_id = 0",
             text("name"),
@@ -218,7 +252,12 @@ impl Reader<'_> {
     fn references(&mut self) -> Result<()> {
         let names = self.names;
         let end = |table: &str, column: &str| {
-            format!("{table}, {}, {}, {}", names.schema(table), names.table(table), names.column(table, column))
+            format!(
+                "{table}, {}, {}, {}",
+                names.schema(table),
+                names.table(table),
+                names.column(table, column)
+            )
         };
         let rows = self.query(&format!(
             "SELECT f.object_id, {}, {}, {}, {}, {} FROM sys.foreign_keys f \
@@ -271,14 +310,16 @@ fn column(name: String, row: &Fields) -> Column {
         return column;
     };
     // A note that no longer fits was left by someone who changed the column by hand.
-    let fits = |ty: &Type| [true, false].iter().any(|indexed| Native::made_for(*ty, *indexed) == native);
+    let fits =
+        |ty: &Type| [true, false].iter().any(|indexed| Native::made_for(*ty, *indexed) == native);
     let ty = row.text(14).parse().ok().filter(fits).unwrap_or(native.portable());
     let mut column = Column::new(name, ty);
     column.nullable = row.flag(7);
     column.identity = row.flag(8);
     let generated = row.flag(9) || row.flag(10) || native == Native::RowVersion;
     column.computed = generated.then(|| row.text(13));
-    column.default = row.optional(12).filter(|_| !generated).and_then(|sql| default::read(&sql, ty));
+    column.default =
+        row.optional(12).filter(|_| !generated).and_then(|sql| default::read(&sql, ty));
     column.native = Some(native.to_string());
     column.collation = row.optional(11).filter(|_| native.is_text());
     column
@@ -287,7 +328,8 @@ fn column(name: String, row: &Fields) -> Column {
 fn read_filter(sql: String, index: &StoredIndex) -> Filter {
     let bare = |text: &str| text.replace(['(', ')', '[', ']', '"'], "").to_lowercase();
     let mut rest = bare(&sql) + " and ";
-    let mut tests: Vec<_> = index.keys.iter().map(|(name, _)| bare(name) + " is not null and ").collect();
+    let mut tests: Vec<_> =
+        index.keys.iter().map(|(name, _)| bare(name) + " is not null and ").collect();
     while let Some(at) = tests.iter().position(|test| rest.starts_with(test)) {
         rest.drain(..tests.swap_remove(at).len());
     }

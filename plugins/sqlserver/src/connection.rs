@@ -65,12 +65,16 @@ impl Session {
         }
         let version = facts.text(0);
         let babelfish = version.starts_with("Babelfish");
-        let product = Product { babelfish, utf8: facts.flag(2), json: babelfish || facts.number(3) >= 130 };
+        let product =
+            Product { babelfish, utf8: facts.flag(2), json: babelfish || facts.number(3) >= 130 };
         link.product = product;
         let levels = match babelfish.then(|| link.run(BABELFISH_LEVELS)) {
             Some(Err(error)) if !link.usable => return Err(error),
             outcome => outcome.is_none_or(|outcome| outcome.is_ok()),
         };
+        if server.statement_timeout.is_some() {
+            link.limit_on_server(server.statement_timeout, false)?;
+        }
         (link.limit, link.deadline) = (server.statement_timeout, None);
         let mut lines = version.lines();
         Ok(Self {
@@ -82,7 +86,10 @@ impl Session {
                 .with(Capability::SERIALIZABLE, levels.into())
                 .with(Capability::CONCURRENT_READS, (babelfish || facts.flag(5)).into())
                 .with(Capability::REPLICAS, (!server.replicas.is_empty()).into()),
-            version: if babelfish { lines.next_back() } else { lines.next() }.unwrap_or_default().trim().into(),
+            version: if babelfish { lines.next_back() } else { lines.next() }
+                .unwrap_or_default()
+                .trim()
+                .into(),
             ping_limit: server.connect_timeout,
             snapshots: facts.number(4) == 1,
             in_transaction: false,
@@ -102,6 +109,7 @@ impl Session {
 
     /// Each change is written for the table as the changes before it have left it.
     fn apply(link: &mut Link, dialect: &Tsql, changes: &[Change]) -> Result<()> {
+        link.limit_on_server(None, true)?;
         let mut last = Vec::new();
         for change in changes {
             let live = ddl::needs_layout(change).then(|| catalog::layout(link, &change.table.name));
@@ -132,6 +140,10 @@ impl Connection for Session {
         // A BEGIN that timed out may have happened.
         self.link.run("BEGIN TRANSACTION").inspect_err(|_| self.link.usable = false)?;
         self.in_transaction = true;
+        if let Some(timeout) = request.timeout {
+            self.link
+                .limit_on_server(Some(self.link.limit.map_or(timeout, |l| l.min(timeout))), true)?;
+        }
         self.link.deadline = request.timeout.and_then(|limit| started.checked_add(limit));
         Ok(())
     }
@@ -199,13 +211,16 @@ impl Connection for Session {
                 Action::RenameTable(from) => Some(from),
                 _ => None,
             });
-            let live = ddl::needs_layout(change)
-                .then(|| catalog::layout(&mut self.link, stored_name.unwrap_or(&change.table.name)));
+            let live = ddl::needs_layout(change).then(|| {
+                catalog::layout(&mut self.link, stored_name.unwrap_or(&change.table.name))
+            });
             let mut layout = match live.transpose()?.flatten() {
                 Some(live) => earlier.fold(live, Layout::after),
                 None => Layout::assumed(change),
             };
-            layout.references.retain(|key| !key.add_sql(&self.dialect).is_ok_and(|sql| last.contains(&sql)));
+            layout
+                .references
+                .retain(|key| !key.add_sql(&self.dialect).is_ok_and(|sql| last.contains(&sql)));
             let script = ddl::script(&self.dialect, change, &layout)?;
             statements.extend(script.statements);
             last.extend(script.last);
@@ -218,7 +233,10 @@ impl Connection for Session {
         let sql = "DECLARE @status int; \
             EXEC @status = sp_getapplock N'mooring_schema', 'Exclusive', 'Session', -1; \
             SELECT @status";
-        match self.link.within(None, |link| link.one(sql, &[]))?.number(0) {
+        self.link.limit_on_server(None, false)?;
+        let status = self.link.within(None, |link| link.one(sql, &[]));
+        self.link.limit_on_server(self.link.limit, false)?;
+        match status?.number(0) {
             0.. => {
                 self.schema_locked = true;
                 Ok(())

@@ -27,7 +27,9 @@ pub(crate) fn literal(dialect: &Tsql, value: &Value) -> String {
 pub(crate) fn now(ty: Type) -> Result<String> {
     match ty {
         Type::DateTime | Type::Timestamp => Ok("SYSUTCDATETIME()".into()),
-        Type::Date | Type::Time => Ok(format!("CAST(SYSUTCDATETIME() AS {})", Native::made_for(ty, false))),
+        Type::Date | Type::Time => {
+            Ok(format!("CAST(SYSUTCDATETIME() AS {})", Native::made_for(ty, false)))
+        }
         _ => Ansi.now(ty),
     }
 }
@@ -58,7 +60,8 @@ fn core(mut sql: &str) -> &str {
     loop {
         let inside = |start| sql.strip_prefix(start)?.strip_suffix(')');
         let cast = || Some(inside("CAST(")?.rsplit_once(" AS ")?.0);
-        let convert = || Some(inside("CONVERT([")?.split_once(',')?.1).filter(|rest| rest.ends_with("()"));
+        let convert =
+            || Some(inside("CONVERT([")?.split_once(',')?.1).filter(|rest| rest.ends_with("()"));
         match inside("(").or_else(cast).or_else(convert) {
             Some(inner) => sql = inner.trim(),
             None => return sql,
@@ -78,7 +81,8 @@ fn constant(sql: &str, ty: Type) -> Option<String> {
         return Some(ValueRef::Bytes(&bytes.collect::<Option<Vec<_>>>()?).to_string());
     }
     // Babelfish writes a space before an offset.
-    let text = if ty == Type::Timestamp { text.replace(" +", "+").replace(" -", "-") } else { text };
+    let text =
+        if ty == Type::Timestamp { text.replace(" +", "+").replace(" -", "-") } else { text };
     ty.parse(&text).ok().map(|value| value.to_string())
 }
 
@@ -91,7 +95,10 @@ pub(crate) fn read(definition: &str, ty: Type) -> Option<ColumnDefault> {
     } else if (is("sysutcdatetime()") || is("getutcdate()")) && now(ty).is_ok() {
         Some(ColumnDefault::Now)
     } else {
-        Some(constant(core, ty).map_or_else(|| ColumnDefault::Sql(definition.into()), ColumnDefault::Value))
+        Some(
+            constant(core, ty)
+                .map_or_else(|| ColumnDefault::Sql(definition.into()), ColumnDefault::Value),
+        )
     }
 }
 

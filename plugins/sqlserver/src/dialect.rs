@@ -1,7 +1,8 @@
 //! T-SQL, clause by clause.
 
 use mooring_core::dialect::{
-    Aggregate, Arithmetic, Comparison, Dialect, Grouping, LockSql, LockWait, Operand, RowLock, Syntax,
+    Aggregate, Arithmetic, Comparison, Dialect, Grouping, LockSql, LockWait, Operand, RowLock,
+    Syntax,
 };
 use mooring_core::schema::{Change, Column, Table};
 use mooring_core::{Result, Type};
@@ -51,12 +52,16 @@ impl Tsql {
             (ty, _) if is_textual(ty) => text::unicode(operand)?,
             (Type::Bytes, native) if native.portable() != Type::Bytes => {
                 let name = &column.name;
-                return Err(unsupported(format!("column \"{name}\" of type {native} cannot be compared as bytes")));
+                return Err(unsupported(format!(
+                    "column \"{name}\" of type {native} cannot be compared as bytes"
+                )));
             }
             (ty, native) if native.is_text() => cast(sql, Native::made_for(ty, false)),
             _ if operand.parameter => sql.clone(),
             (_, Native::Image | Native::RowVersion) => cast(sql, Native::VarBinary(None)),
-            (ty @ Type::Decimal(..), Native::Real | Native::Float) => cast(sql, Native::made_for(ty, false)),
+            (ty @ Type::Decimal(..), Native::Real | Native::Float) => {
+                cast(sql, Native::made_for(ty, false))
+            }
             // It holds 3.33… ms where it shows 3, and compares so with `datetime2`.
             (_, Native::DateTime) => cast(sql, Native::DateTime2(3)),
             _ if self.has_seven_digits(column) => {
@@ -77,7 +82,10 @@ impl Tsql {
     fn moment_range(&self, column: &Operand, how: Comparison, parameter: &Operand) -> Vec<String> {
         let wrapped = self.has_seven_digits(&column.column)
             || (Native::of(&column.column) == Native::DateTime && !self.0.babelfish);
-        if !wrapped || !parameter.parameter || !matches!(column.column.ty, Type::DateTime | Type::Timestamp) {
+        if !wrapped
+            || !parameter.parameter
+            || !matches!(column.column.ty, Type::DateTime | Type::Timestamp)
+        {
             return Vec::new();
         }
         let (column, at) = (&column.sql, &parameter.sql);
@@ -99,18 +107,22 @@ impl Tsql {
     /// numbers and scaled back.
     fn product(&self, left: (String, Type), right: (String, Type)) -> Result<String> {
         let ((p1, s1), (p2, s2)) = (digits(left.1), digits(right.1));
-        let (left, right) = (cast(&left.0, Native::Decimal(p1, s1)), cast(&right.0, Native::Decimal(p2, s2)));
+        let (left, right) =
+            (cast(&left.0, Native::Decimal(p1, s1)), cast(&right.0, Native::Decimal(p2, s2)));
         let scale = usize::from(s1 + s2);
         if p1 + p2 < 38 || scale <= 6 || self.0.babelfish {
             return Ok(format!("{left} * {right}"));
         }
         if scale > 9 {
-            return Err(unsupported("SQL Server would round a product of decimals with so many digits"));
+            return Err(unsupported(
+                "SQL Server would round a product of decimals with so many digits",
+            ));
         }
         let whole = |sql: &str, scale: u8| {
             cast(&format!("{sql} * 1{}", "0".repeat(scale.into())), Native::Decimal(28, 0))
         };
-        let product = cast(&format!("{} * {}", whole(&left, s1), whole(&right, s2)), Native::Decimal(28, 0));
+        let product =
+            cast(&format!("{} * {}", whole(&left, s1), whole(&right, s2)), Native::Decimal(28, 0));
         Ok(format!("{product} * 0.{}1", "0".repeat(scale - 1)))
     }
 }
@@ -166,7 +178,9 @@ impl Dialect for Tsql {
         let value = self.value(operand)?;
         Ok(match operand.column.ty {
             // Binary values are padded with zeros when they are compared.
-            Type::Bytes if self.0.babelfish => format!("encode(CAST({value} AS bytea), 'hex') COLLATE {EXACT}"),
+            Type::Bytes if self.0.babelfish => {
+                format!("encode(CAST({value} AS bytea), 'hex') COLLATE {EXACT}")
+            }
             Type::Bytes => format!("CONVERT(varchar(max), {value}, 2) COLLATE {EXACT}"),
             // A `uniqueidentifier` sorts by its last six bytes first.
             Type::Uuid if Native::of(&operand.column).portable() != Type::Bytes => {
@@ -178,12 +192,18 @@ impl Dialect for Tsql {
 
     fn compare(&self, left: &Operand, how: Comparison, right: &Operand) -> Result<String> {
         let mut conditions = self.moment_range(left, how, right);
-        let native = text::for_index(self, &left.column, right).filter(|_| is_textual(left.column.ty));
+        let native =
+            text::for_index(self, &left.column, right).filter(|_| is_textual(left.column.ty));
         let native = native.map(|right| format!("{} {} {right}", left.sql, how.sql()));
         match native {
             Some(native) if left.column.native_collation => return Ok(native),
             _ if how != Comparison::Equal => {
-                conditions.push(format!("{} {} {}", self.comparable(left)?, how.sql(), self.comparable(right)?));
+                conditions.push(format!(
+                    "{} {} {}",
+                    self.comparable(left)?,
+                    how.sql(),
+                    self.comparable(right)?
+                ));
             }
             _ if is_exact_text(&left.column) => {
                 conditions.extend(native);
@@ -201,15 +221,18 @@ impl Dialect for Tsql {
     }
 
     fn in_list(&self, column: &Operand, items: &[String]) -> Result<String> {
-        let items: Vec<_> = items.iter().map(|sql| Operand::parameter(sql, column.column.clone())).collect();
+        let items: Vec<_> =
+            items.iter().map(|sql| Operand::parameter(sql, column.column.clone())).collect();
         let within = |form: &dyn Fn(&Operand) -> Result<String>| -> Result<String> {
             let items = items.iter().map(form).collect::<Result<Vec<_>>>()?;
             Ok(format!("{} IN ({})", form(column)?, items.join(", ")))
         };
         let mut conditions = Vec::new();
         if is_exact_text(&column.column) {
-            let native: Option<Vec<_>> = items.iter().map(|item| text::for_index(self, &column.column, item)).collect();
-            conditions.extend(native.map(|items| format!("{} IN ({})", column.sql, items.join(", "))));
+            let native: Option<Vec<_>> =
+                items.iter().map(|item| text::for_index(self, &column.column, item)).collect();
+            conditions
+                .extend(native.map(|items| format!("{} IN ({})", column.sql, items.join(", "))));
             conditions.push(within(&text::identity)?);
         } else {
             conditions.push(within(&|operand| self.value(operand))?);
@@ -226,12 +249,24 @@ impl Dialect for Tsql {
         if !self.0.json || (binary && ty != Type::Bytes) {
             return Ok(None);
         }
-        let within = |left: &str, item: &str| format!("{left} IN (SELECT {item} FROM OPENJSON({list}) AS packed)");
-        let value = "packed.[value]";
+        let source = match self.0.babelfish {
+            // Its OPENJSON leaves escapes in the strings.
+            true => format!("pg_catalog.jsonb_array_elements_text(CAST({list} AS jsonb))"),
+            false => format!("OPENJSON({list})"),
+        };
+        let within =
+            |left: &str, item: &str| format!("{left} IN (SELECT {item} FROM {source} AS packed)");
+        let value = if self.0.babelfish {
+            "CAST(packed.[value] AS nvarchar(max))"
+        } else {
+            "packed.[value]"
+        };
         Ok(Some(if is_textual(ty) {
             let item = Operand::parameter(value, column.column.clone());
-            let native = text::for_index(self, &column.column, &item).filter(|_| column.column.collation.is_some());
-            let native = native.map(|item| within(&column.sql, &(item + &text::collate(&column.column))));
+            let native = text::for_index(self, &column.column, &item)
+                .filter(|_| column.column.collation.is_some());
+            let native =
+                native.map(|item| within(&column.sql, &(item + &text::collate(&column.column))));
             if column.column.native_collation {
                 return Ok(native);
             }
@@ -242,7 +277,9 @@ impl Dialect for Tsql {
             within(&self.comparable(column)?, &format!("{case}({value}) COLLATE {EXACT}"))
         } else {
             let item = match (ty, Native::of(&column.column).portable()) {
-                (Type::Timestamp, Type::DateTime) => cast(&cast(value, Native::DateTimeOffset(6)), Native::DateTime2(6)),
+                (Type::Timestamp, Type::DateTime) => {
+                    cast(&cast(value, Native::DateTimeOffset(6)), Native::DateTime2(6))
+                }
                 _ => cast(value, Native::made_for(ty, false)),
             };
             within(&self.value(column)?, &item)
@@ -285,27 +322,50 @@ impl Dialect for Tsql {
     fn aggregate(&self, function: Aggregate, column: &Operand) -> Result<String> {
         let (ty, native) = (column.column.ty, Native::of(&column.column));
         let extreme = match function {
-            Aggregate::Count if native.is_opaque() => return Ok(format!("COUNT_BIG(DATALENGTH({}))", cast(&column.sql, match native {
-                Native::Image => Native::VarBinary(None),
-                _ => Native::NVarChar(None),
-            }))),
+            Aggregate::Count if native.is_opaque() => {
+                return Ok(format!(
+                    "COUNT_BIG(DATALENGTH({}))",
+                    cast(
+                        &column.sql,
+                        match native {
+                            Native::Image => Native::VarBinary(None),
+                            _ => Native::NVarChar(None),
+                        }
+                    )
+                ));
+            }
             Aggregate::Count => return Ok(format!("COUNT_BIG({})", column.sql)),
             Aggregate::Sum => {
-                let wide = if ty == Type::Float64 { Native::Float } else { Native::Decimal(38, digits(ty).1) };
+                let wide = if ty == Type::Float64 {
+                    Native::Float
+                } else {
+                    Native::Decimal(38, digits(ty).1)
+                };
                 return Ok(cast(&format!("SUM({})", cast(&column.sql, wide)), wide));
             }
             Aggregate::Min => "MIN",
             Aggregate::Max => "MAX",
         };
+        if ty == Type::Uuid && native.portable() == Type::Bytes {
+            let mut bytes = column.clone();
+            bytes.column.ty = Type::Bytes;
+            return self.aggregate(function, &bytes);
+        }
         let key = self.comparable(column)?;
         let found = format!("{extreme}({key})");
         Ok(match ty {
             _ if is_exact_text(&column.column) => text::from_sort_key(&found),
             _ if is_textual(ty) => cast(&found, Native::NVarChar(None)),
-            Type::Bytes if self.0.babelfish => format!("CAST(pg_catalog.decode({found}, 'hex') AS varbinary(max))"),
+            Type::Bytes if self.0.babelfish => {
+                format!("CAST(pg_catalog.decode({found}, 'hex') AS varbinary(max))")
+            }
             Type::Bytes => format!("CONVERT(varbinary(max), {found}, 2)"),
-            _ if ty == Type::Bool || native == Native::Bit => format!("{extreme}({})", cast(&key, Native::Int)),
-            _ if matches!(native, Native::Money | Native::SmallMoney) => cast(&found, Native::Decimal(19, 4)),
+            _ if ty == Type::Bool || native == Native::Bit => {
+                format!("{extreme}({})", cast(&key, Native::Int))
+            }
+            _ if matches!(native, Native::Money | Native::SmallMoney) => {
+                cast(&found, Native::Decimal(19, 4))
+            }
             Type::Decimal(_, scale) => cast(&found, Native::Decimal(38, scale)),
             _ => found,
         })
@@ -315,15 +375,24 @@ impl Dialect for Tsql {
         Ok("COUNT_BIG(*)".into())
     }
 
-    fn arithmetic(&self, left: &Operand, how: Arithmetic, right: &Operand, result: Type) -> Result<String> {
-        let both = |native| format!("{} {} {}", cast(&left.sql, native), how.sql(), cast(&right.sql, native));
+    fn arithmetic(
+        &self,
+        left: &Operand,
+        how: Arithmetic,
+        right: &Operand,
+        result: Type,
+    ) -> Result<String> {
+        let both = |native| {
+            format!("{} {} {}", cast(&left.sql, native), how.sql(), cast(&right.sql, native))
+        };
         let Type::Decimal(_, scale) = result else {
             return Ok(format!("({})", both(Native::made_for(result, false))));
         };
         let sql = match how {
-            Arithmetic::Multiply => {
-                self.product((left.sql.clone(), left.column.ty), (right.sql.clone(), right.column.ty))?
-            }
+            Arithmetic::Multiply => self.product(
+                (left.sql.clone(), left.column.ty),
+                (right.sql.clone(), right.column.ty),
+            )?,
             // One digit short of the most, so that the carry costs no digit after the point.
             Arithmetic::Add | Arithmetic::Subtract => both(Native::Decimal(37, scale)),
         };
@@ -332,9 +401,13 @@ impl Dialect for Tsql {
 
     fn assign(&self, target: &Column, value: &Operand) -> Result<String> {
         let stored = Native::of(target);
-        if stored.portable() != Type::Float64 && digits(stored.portable()).1 < digits(value.column.ty).1 {
+        if stored.portable() != Type::Float64
+            && digits(stored.portable()).1 < digits(value.column.ty).1
+        {
             let name = &target.name;
-            return Err(unsupported(format!("column \"{name}\" of type {stored} would round the result")));
+            return Err(unsupported(format!(
+                "column \"{name}\" of type {stored} would round the result"
+            )));
         }
         Ok(cast(&value.sql, Native::made_for(target.ty, false)))
     }
@@ -351,7 +424,8 @@ impl Dialect for Tsql {
             (true, _) => "XLOCK",
             (false, _) => "HOLDLOCK",
         };
-        let no_wait = if lock.wait == LockWait::NoWait { format!(", {NO_WAIT}") } else { String::new() };
+        let no_wait =
+            if lock.wait == LockWait::NoWait { format!(", {NO_WAIT}") } else { String::new() };
         Ok(LockSql::new(format!("WITH (ROWLOCK, {hints}{no_wait})"), ""))
     }
 

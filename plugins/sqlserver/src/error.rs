@@ -20,7 +20,8 @@ pub(crate) fn translate(error: DriverError) -> (Error, bool) {
                 ErrorKind::Database if fatal => ErrorKind::ConnectionLost,
                 kind => kind,
             };
-            let error = Error::new(kind, token.message()).with_engine(token.code(), token.message());
+            let error =
+                Error::new(kind, token.message()).with_engine(token.code(), token.message());
             return (error, !fatal && kind != ErrorKind::ConnectionLost);
         }
         DriverError::Io { kind: IoErrorKind::TimedOut, .. } => {
@@ -83,15 +84,21 @@ fn kind(code: u32, text: &str) -> ErrorKind {
         40197 | 40501 | 40613 => ConnectionLost,
         UNMAPPED if says(&["lock timeout", "statement timeout"]) => Timeout,
         UNMAPPED if says(&["could not serialize"]) => Deadlock,
-        UNMAPPED if says(&["terminating connection", "the database system is", "too many clients"]) => {
+        UNMAPPED
+            if says(&["terminating connection", "the database system is", "too many clients"]) =>
+        {
             ConnectionLost
         }
         UNMAPPED if says(&["savepoint"]) => Transaction,
         UNMAPPED if says(&["contains null values"]) => NotNullViolation,
-        UNMAPPED if says(&["out of range", "overflow", "index row", "invalid input"]) => InvalidValue,
+        UNMAPPED if says(&["out of range", "overflow", "index row", "invalid input"]) => {
+            InvalidValue
+        }
         UNMAPPED
             if says(&["does not exist"])
-                && ["relation", "column", "procedure", "schema"].iter().any(|w| words.starts_with(w)) =>
+                && ["relation", "column", "procedure", "schema"]
+                    .iter()
+                    .any(|w| words.starts_with(w)) =>
         {
             Mapping
         }
@@ -108,8 +115,16 @@ mod tests {
     fn errors_that_share_a_number_are_told_apart() {
         use ErrorKind::*;
         for (code, text, expected) in [
-            (547, "The INSERT statement conflicted with the CHECK constraint \"c\".", CheckViolation),
-            (547, "The DELETE statement conflicted with the REFERENCE constraint \"check constraint\".", ForeignKeyViolation),
+            (
+                547,
+                "The INSERT statement conflicted with the CHECK constraint \"c\".",
+                CheckViolation,
+            ),
+            (
+                547,
+                "The DELETE statement conflicted with the REFERENCE constraint \"check constraint\".",
+                ForeignKeyViolation,
+            ),
             (UNMAPPED, "relation \"lock timeout\" does not exist", Mapping),
             (UNMAPPED, "canceling statement due to lock timeout", Timeout),
             (UNMAPPED, "could not serialize access due to concurrent update", Deadlock),

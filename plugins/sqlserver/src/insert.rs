@@ -57,7 +57,9 @@ pub(crate) fn sql<'a>(
     let (mut data, mut tuples) = (Vec::new(), Vec::new());
     for index in part {
         let mut cells = Vec::new();
-        for ((column, ty), value) in insert.columns.iter().zip(&carriers).zip(rows.row(index).values()) {
+        for ((column, ty), value) in
+            insert.columns.iter().zip(&carriers).zip(rows.row(index).values())
+        {
             let cell = if value.is_null() && dialect.0.babelfish {
                 typed_null(*ty)
             } else {
@@ -78,13 +80,20 @@ pub(crate) fn sql<'a>(
             // OUTPUT without INTO fails on a table with triggers.
             let output = format!("OUTPUT INSERTED.{} INTO @keys", dialect.quote(&key.name)?);
             let statements = if insert.columns.is_empty() {
-                let one = format!("INSERT INTO {table} DEFAULT VALUES; INSERT INTO @keys VALUES (SCOPE_IDENTITY())");
+                let one = format!(
+                    "INSERT INTO {table} DEFAULT VALUES; INSERT INTO @keys VALUES (SCOPE_IDENTITY())"
+                );
                 vec![one; tuples.len()].join("; ")
             } else {
-                format!("INSERT INTO {table} ({names}) {output} {}", ordered(dialect, insert, &tuples))
+                format!(
+                    "INSERT INTO {table} ({names}) {output} {}",
+                    ordered(dialect, insert, &tuples)
+                )
             };
             let increment = format!("IDENT_INCR({})", string(&table));
-            format!("DECLARE @keys TABLE (k bigint); {statements}; SELECT k, {increment} FROM @keys")
+            format!(
+                "DECLARE @keys TABLE (k bigint); {statements}; SELECT k, {increment} FROM @keys"
+            )
         }
     };
     if insert.generated.is_some() && key.is_none() {
@@ -97,7 +106,8 @@ pub(crate) fn sql<'a>(
 fn ordered(dialect: &Tsql, insert: &Insert, tuples: &[String]) -> String {
     let columns: Vec<_> = (1..=insert.columns.len()).map(|n| format!("c{n}")).collect();
     let columns = columns.join(", ");
-    let rows: Vec<_> = tuples.iter().enumerate().map(|(n, cells)| format!("({cells}, {n})")).collect();
+    let rows: Vec<_> =
+        tuples.iter().enumerate().map(|(n, cells)| format!("({cells}, {n})")).collect();
     let source = format!("FROM (VALUES {}) AS v ({columns}, n) ORDER BY n", rows.join(", "));
     match dialect.0.babelfish {
         // It cannot parse ORDER BY after OUTPUT, and numbers rows as a sorted subquery gives them.
@@ -106,7 +116,12 @@ fn ordered(dialect: &Tsql, insert: &Insert, tuples: &[String]) -> String {
     }
 }
 
-pub(crate) fn store(link: &mut Link, insert: &Insert, rows: &Batch, keys: &mut Rows<'_>) -> Result<u64> {
+pub(crate) fn store(
+    link: &mut Link,
+    insert: &Insert,
+    rows: &Batch,
+    keys: &mut Rows<'_>,
+) -> Result<u64> {
     for (index, column) in insert.columns.iter().enumerate() {
         storable::check(link, column, Native::of(column), rows.rows().map(|row| row.get(index)))?;
     }
@@ -157,7 +172,8 @@ pub(crate) fn store(link: &mut Link, insert: &Insert, rows: &Batch, keys: &mut R
 /// The bulk protocol converts nothing, so each column must be known to have its values' own type.
 pub(crate) fn suits_bulk(insert: &Insert) -> bool {
     let exact = |column: &Column| match (Native::of(column), Native::made_for(column.ty, false)) {
-        (Native::NVarChar(_), Native::NVarChar(_)) | (Native::VarBinary(_), Native::VarBinary(_)) => true,
+        (Native::NVarChar(_), Native::NVarChar(_))
+        | (Native::VarBinary(_), Native::VarBinary(_)) => true,
         (stored, made) => stored == made,
     };
     let plain = |name: &str| !name.contains(|c: char| c == ']' || c.is_control());
@@ -169,7 +185,8 @@ pub(crate) fn suits_bulk(insert: &Insert) -> bool {
 pub(crate) fn bulk(link: &mut Link, insert: &Insert, rows: &Batch) -> Result<()> {
     let dialect = Tsql(link.product);
     let table = dialect.table(&insert.table)?;
-    let names = insert.columns.iter().map(|c| dialect.quote(&c.name)).collect::<Result<Vec<_>>>()?;
+    let names =
+        insert.columns.iter().map(|c| dialect.quote(&c.name)).collect::<Result<Vec<_>>>()?;
     let names: Vec<&str> = names.iter().map(String::as_str).collect();
     // Each of these is off by default.
     let options = SqlBulkCopyOption::CheckConstraints
@@ -181,7 +198,9 @@ pub(crate) fn bulk(link: &mut Link, insert: &Insert, rows: &Batch) -> Result<()>
             let mut load = client.bulk_insert_with_options(&table, &names, options, &[]).await?;
             for row in rows.rows() {
                 let mut cells = TokenRow::with_capacity(row.len());
-                row.values().zip(&insert.columns).for_each(|(v, column)| cells.push(encode(v, column.ty)));
+                row.values()
+                    .zip(&insert.columns)
+                    .for_each(|(v, column)| cells.push(encode(v, column.ty)));
                 load.send(cells).await?;
             }
             load.finalize().await.map(drop)

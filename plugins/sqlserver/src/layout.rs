@@ -57,7 +57,11 @@ pub(crate) enum Filter {
 
 impl StoredIndex {
     pub(crate) fn portable(&self) -> Index {
-        Index::new(&self.name, self.keys.iter().map(|(name, _)| name.clone()).collect(), self.unique)
+        Index::new(
+            &self.name,
+            self.keys.iter().map(|(name, _)| name.clone()).collect(),
+            self.unique,
+        )
     }
 
     pub(crate) fn covers(&self, column: &str) -> bool {
@@ -103,7 +107,8 @@ pub(crate) struct Reference {
 impl Reference {
     pub(crate) fn covers(&self, column: &str) -> bool {
         let among = |names: &[String]| names.iter().any(|name| name == column);
-        (self.outgoing && among(&self.key.columns)) || (self.incoming && among(&self.key.target_columns))
+        (self.outgoing && among(&self.key.columns))
+            || (self.incoming && among(&self.key.target_columns))
     }
 
     pub(crate) fn add_sql(&self, dialect: &Tsql) -> Result<String> {
@@ -122,11 +127,16 @@ impl Layout {
             Action::DropIndex(dropped) => table.indexes.push(dropped.clone()),
             Action::AddForeignKey(added) => table.foreign_keys.retain(|key| key != added),
             Action::AlterColumn(from, to) => {
-                table.columns.iter_mut().filter(|c| c.name == to.name).for_each(|c| *c = from.clone());
+                table
+                    .columns
+                    .iter_mut()
+                    .filter(|c| c.name == to.name)
+                    .for_each(|c| *c = from.clone());
             }
             _ => {}
         }
-        let mut indexes: Vec<_> = table.indexes.iter().map(|index| StoredIndex::made_from(&table, index)).collect();
+        let mut indexes: Vec<_> =
+            table.indexes.iter().map(|index| StoredIndex::made_from(&table, index)).collect();
         if let Action::RenameColumn(from, to) = &change.action {
             indexes.iter_mut().for_each(|index| index.rename(to, from));
         }
@@ -139,7 +149,8 @@ impl Layout {
         };
         let is_noted = |column: &&Column| ddl::native(&table, column).portable() != column.ty;
         let references = table.foreign_keys.iter().map(reference).collect();
-        let noted = table.columns.iter().filter(is_noted).map(|column| column.name.clone()).collect();
+        let noted =
+            table.columns.iter().filter(is_noted).map(|column| column.name.clone()).collect();
         Self { indexes, references, noted, has_rules: false, table }
     }
 
@@ -156,10 +167,14 @@ impl Layout {
             }
         };
         match &change.action {
-            Action::AddIndex(index) => self.indexes.push(StoredIndex::made_from(&change.table, index)),
+            Action::AddIndex(index) => {
+                self.indexes.push(StoredIndex::made_from(&change.table, index))
+            }
             Action::DropIndex(dropped) => self.indexes.retain(|index| index.name != dropped.name),
             Action::DropColumn(name) => self.indexes.retain(|index| !index.covers(name)),
-            Action::DropForeignKey(dropped) => self.references.retain(|r| r.key.name != dropped.name),
+            Action::DropForeignKey(dropped) => {
+                self.references.retain(|r| r.key.name != dropped.name)
+            }
             Action::RenameColumn(from, to) => {
                 self.indexes.iter_mut().for_each(|index| index.rename(from, to));
                 self.noted.iter_mut().for_each(|name| rename(name, from, to));
@@ -172,7 +187,9 @@ impl Layout {
             Action::RenameTable(_) => {
                 for Reference { table, key, outgoing, incoming, .. } in &mut self.references {
                     let ends = [(table, *outgoing), (&mut key.target, *incoming)];
-                    ends.into_iter().filter(|(_, own)| *own).for_each(|(end, _)| end.clone_from(&change.table.name));
+                    ends.into_iter()
+                        .filter(|(_, own)| *own)
+                        .for_each(|(end, _)| end.clone_from(&change.table.name));
                 }
             }
             _ => {}

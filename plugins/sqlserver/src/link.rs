@@ -29,7 +29,7 @@ pub(crate) struct Link {
 }
 
 /// A row of one of the plugin's own queries.
-pub(crate) struct Fields(tiberius::Row);
+pub(crate) struct Fields(pub(crate) tiberius::Row);
 
 impl Fields {
     fn get(&self, index: usize) -> ValueRef<'_> {
@@ -99,13 +99,27 @@ impl Link {
         if self.deadline.is_some_and(|deadline| deadline <= now) {
             return Err(Error::new(ErrorKind::Timeout, "the transaction ran out of time"));
         }
-        let limit = self.limit.map(|limit| now + limit);
+        // Babelfish keeps the limit itself, and its answer must come first.
+        let grace = if self.product.babelfish { CANCEL_WAIT } else { Duration::ZERO };
+        let limit = self.limit.map(|limit| now + limit + grace);
         self.runtime.set_deadline(limit.into_iter().chain(self.deadline).min());
         work(&mut self.client, &self.runtime).map_err(|error| {
             let (error, in_step) = translate(error);
             self.usable = in_step || (self.runtime.expired() && self.cancel());
             error
         })
+    }
+
+    /// Babelfish notices neither a cancel nor a closed socket while a statement runs, so a write that
+    /// timed out would still be made. This has it stop statements itself: in the open transaction
+    /// if `local`, and otherwise from now on.
+    pub(crate) fn limit_on_server(&mut self, limit: Option<Duration>, local: bool) -> Result<()> {
+        if !self.product.babelfish {
+            return Ok(());
+        }
+        let millis = limit.map_or(0, |limit| limit.as_millis().clamp(1, i32::MAX as u128));
+        let sql = format!("SELECT set_config('statement_timeout', '{millis}', {local})");
+        self.run(&sql).inspect_err(|_| self.usable = false)
     }
 
     /// Dropping a call does not stop the server.
@@ -143,7 +157,11 @@ impl Link {
     }
 
     /// The rows of the last result set. Those before it may be a trigger's.
-    pub(crate) fn query(&mut self, sql: &str, parameters: &[ColumnData<'_>]) -> Result<Vec<Fields>> {
+    pub(crate) fn query(
+        &mut self,
+        sql: &str,
+        parameters: &[ColumnData<'_>],
+    ) -> Result<Vec<Fields>> {
         let mut rows = Vec::new();
         self.stream(sql, parameters, |item| {
             match item {
@@ -166,7 +184,11 @@ impl Link {
     }
 
     /// Does `work` under another limit for each statement, and past the transaction's deadline.
-    pub(crate) fn within<T>(&mut self, limit: Option<Duration>, work: impl FnOnce(&mut Self) -> T) -> T {
+    pub(crate) fn within<T>(
+        &mut self,
+        limit: Option<Duration>,
+        work: impl FnOnce(&mut Self) -> T,
+    ) -> T {
         let before = (std::mem::replace(&mut self.limit, limit), self.deadline.take());
         let outcome = work(self);
         (self.limit, self.deadline) = before;

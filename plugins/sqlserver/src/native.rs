@@ -94,7 +94,12 @@ impl Native {
     pub(crate) fn parse(text: &str) -> Option<Self> {
         let (name, sizes) = text.trim_end_matches(')').split_once('(').unwrap_or((text, ""));
         let (first, second) = sizes.split_once(',').unwrap_or((sizes, sizes));
-        Self::named(name, first.parse().ok(), first.parse().unwrap_or(0), second.parse().unwrap_or(0))
+        Self::named(
+            name,
+            first.parse().ok(),
+            first.parse().unwrap_or(0),
+            second.parse().unwrap_or(0),
+        )
     }
 
     /// The type of this name, with those of the sizes that it has.
@@ -105,6 +110,7 @@ impl Native {
             "nchar" => Self::NChar(length?),
             "varchar" => Self::VarChar(length),
             "nvarchar" => Self::NVarChar(length),
+            "sysname" => Self::NVarChar(Some(128)),
             "binary" => Self::Binary(length?),
             "varbinary" => Self::VarBinary(length),
             "time" => Self::Time(scale),
@@ -123,9 +129,10 @@ impl Native {
             Self::Int => Type::Int32,
             Self::BigInt => Type::Int64,
             Self::Real | Self::Float => Type::Float64,
-            Self::Decimal(precision, scale) => {
-                Type::Decimal(precision.clamp(1, Type::MAX_PRECISION), scale.min(Type::MAX_PRECISION))
-            }
+            Self::Decimal(precision, scale) => Type::Decimal(
+                precision.clamp(1, Type::MAX_PRECISION),
+                scale.min(Type::MAX_PRECISION),
+            ),
             Self::Money => Type::Decimal(19, 4),
             Self::SmallMoney => Type::Decimal(10, 4),
             Self::Char(length) | Self::NChar(length) => Type::Text(Some(length)),

@@ -45,6 +45,12 @@ impl Settings {
         Ok(Self { server, extras })
     }
 
+    #[cfg(test)]
+    pub(crate) fn from_url(url: &str) -> Result<Self> {
+        let mut extras = Extras::default();
+        Ok(Self { server: parse(url, &mut extras)?, extras })
+    }
+
     /// The driver's settings for logging in at `address`.
     pub(crate) fn driver(&self, address: &Address, tls: Tls, replica: bool) -> Result<Config> {
         let Self { server, extras } = self;
@@ -71,7 +77,8 @@ impl Settings {
         });
         match (tls, &server.tls_ca) {
             (Tls::Verify, Some(path)) => {
-                let unreadable = |why| Options::invalid("tls_ca", &format!("cannot be read: {why}"));
+                let unreadable =
+                    |why| Options::invalid("tls_ca", &format!("cannot be read: {why}"));
                 config.trust_cert_ca_bundle(std::fs::read(path).map_err(unreadable)?);
             }
             (Tls::Verify, None) => {}
@@ -97,14 +104,16 @@ fn parse(text: &str, extras: &mut Extras) -> Result<Server> {
         PARAMETERS.map(|name| server.take_parameter(name));
     server.refuse_other_parameters(&PARAMETERS)?;
     let encrypt = encrypt.map(|word| word.to_ascii_lowercase());
-    *extras = Extras { strict: encrypt.as_deref() == Some("strict"), certificate_name, application };
+    *extras =
+        Extras { strict: encrypt.as_deref() == Some("strict"), certificate_name, application };
     let encrypt = match encrypt.as_deref() {
         None => None,
         Some("strict" | "mandatory") => Some(true),
         Some("optional") => Some(false),
         Some(word) => Some(flag(word, "has an encrypt other than true, false or strict")?),
     };
-    let trust = trust.map(|word| flag(&word, "has a trustServerCertificate other than true or false"));
+    let trust =
+        trust.map(|word| flag(&word, "has a trustServerCertificate other than true or false"));
     let asked = match (encrypt, trust.transpose()?) {
         (Some(false), _) => Some(Tls::Off),
         (_, Some(true)) => Some(Tls::Unverified),
@@ -138,7 +147,9 @@ fn parse_ado(text: &str) -> Result<Server> {
         match key.as_str() {
             "server" | "datasource" | "address" | "addr" | "networkaddress" => first = Some(value),
             "failoverpartner" => partner = Some(value),
-            "database" | "initialcatalog" => server.database = Some(value).filter(|v| !v.is_empty()),
+            "database" | "initialcatalog" => {
+                server.database = Some(value).filter(|v| !v.is_empty())
+            }
             "userid" | "uid" | "user" => server.user = value,
             "password" | "pwd" => server.password = Some(value),
             "connecttimeout" | "connectiontimeout" | "timeout" => {
@@ -165,13 +176,17 @@ fn parse_ado(text: &str) -> Result<Server> {
         }
     }
     let first = first.ok_or_else(|| wrong("must start with sqlserver:// or have a Server="))?;
-    server.hosts = [first].iter().chain(&partner).map(|host| address(host)).collect::<Result<_>>()?;
+    server.hosts =
+        [first].iter().chain(&partner).map(|host| address(host)).collect::<Result<_>>()?;
     Ok(server)
 }
 
 /// Reads `tcp:host\instance,port`.
 fn address(text: &str) -> Result<Address> {
-    let text = text.split_at_checked(4).filter(|(p, _)| p.eq_ignore_ascii_case("tcp:")).map_or(text, |(_, rest)| rest);
+    let text = text
+        .split_at_checked(4)
+        .filter(|(p, _)| p.eq_ignore_ascii_case("tcp:"))
+        .map_or(text, |(_, rest)| rest);
     let (host, port) = text.split_once(',').map_or((text, None), |(host, port)| (host, Some(port)));
     let host = match host.split_once('\\') {
         Some(_) if port.is_none() => {
@@ -180,10 +195,13 @@ fn address(text: &str) -> Result<Address> {
         Some((host, _)) => host.trim(),
         None => host.trim(),
     };
-    let host = if matches!(host, "." | "(local)") { "localhost" } else { host.trim_matches(['[', ']']) };
+    let host =
+        if matches!(host, "." | "(local)") { "localhost" } else { host.trim_matches(['[', ']']) };
     let plain = !host.is_empty() && host.chars().all(|c| c.is_alphanumeric() || "-._".contains(c));
     match port.map_or(Ok(PORT), |port| port.trim().parse()) {
-        Ok(port) if plain || host.parse::<std::net::IpAddr>().is_ok() => Ok(Address::new(host, port)),
+        Ok(port) if plain || host.parse::<std::net::IpAddr>().is_ok() => {
+            Ok(Address::new(host, port))
+        }
         _ => Err(wrong("needs a Server of the form host or host,port")),
     }
 }
@@ -234,7 +252,10 @@ mod tests {
              TrustServerCertificate=False;Connection Timeout=30;Failover Partner=.\\two,7",
         )
         .unwrap();
-        assert_eq!(server.hosts, [Address::new("shop.example", 1444), Address::new("localhost", 7)]);
+        assert_eq!(
+            server.hosts,
+            [Address::new("shop.example", 1444), Address::new("localhost", 7)]
+        );
         assert_eq!((server.user.as_str(), server.password.as_deref()), ("app", Some("a;'b://")));
         assert_eq!((server.database.as_deref(), server.tls), (Some("shop"), Some(Tls::Verify)));
         assert_eq!(server.connect_timeout, Duration::from_secs(30));

@@ -11,7 +11,7 @@ pub(crate) struct Product {
     pub(crate) babelfish: bool,
     /// It has UTF-8 collations, as SQL Server 2019 and Azure SQL do.
     pub(crate) utf8: bool,
-    /// It has `OPENJSON`.
+    /// It can unpack a JSON array.
     pub(crate) json: bool,
 }
 

@@ -6,12 +6,12 @@ use std::ops::Range;
 
 use mooring_core::dialect::Dialect;
 use mooring_core::request::{Call, Direction, Heading, Query};
-use mooring_core::{Error, ErrorKind, Result, Row, Rows, Type, ValueRef};
+use mooring_core::{ErrorKind, Result, Row, Rows, Type, ValueRef};
 use tiberius::{ColumnData, QueryItem};
 
 use crate::dialect::{NO_WAIT, Tsql};
 use crate::error::unsupported;
-use crate::link::Link;
+use crate::link::{Fields, Link};
 use crate::native::Native;
 use crate::product::MAX_PARAMETERS;
 use crate::storable;
@@ -46,11 +46,23 @@ fn is_any(word: &str, keywords: &[&str]) -> bool {
 
 /// Whether raw SQL could leave anything in the session. When in doubt, it could.
 fn touches_session(words: &[&str]) -> bool {
-    const PLAIN: [&str; 10] =
-        ["select", "with", "insert", "update", "delete", "merge", "create", "alter", "drop", "truncate"];
+    const PLAIN: [&str; 10] = [
+        "select", "with", "insert", "update", "delete", "merge", "create", "alter", "drop",
+        "truncate",
+    ];
     const LASTING: [&str; 12] = [
-        "exec", "execute", "use", "begin", "commit", "rollback", "save", "cursor", "open", "dbcc",
-        "setuser", "set_config",
+        "exec",
+        "execute",
+        "use",
+        "begin",
+        "commit",
+        "rollback",
+        "save",
+        "cursor",
+        "open",
+        "dbcc",
+        "setuser",
+        "set_config",
     ];
     // Each UPDATE accounts for one SET.
     let mut updating = false;
@@ -65,7 +77,9 @@ fn touches_session(words: &[&str]) -> bool {
 impl Statement {
     pub(crate) fn new(query: &Query) -> Result<Self> {
         if query.parameters.len() > MAX_PARAMETERS {
-            return Err(unsupported(format!("a statement takes at most {MAX_PARAMETERS} parameters")));
+            return Err(unsupported(format!(
+                "a statement takes at most {MAX_PARAMETERS} parameters"
+            )));
         }
         let (mut places, mut stored) = (Vec::new(), Vec::new());
         let (ranges, words): (Vec<_>, Vec<_>) = words(&query.sql).into_iter().unzip();
@@ -74,8 +88,11 @@ impl Statement {
         for (range, word) in ranges.into_iter().zip(&words) {
             assigning &= *word != "WHERE";
             testing = (testing || *word == "WHEN") && *word != "THEN";
-            let index = word.strip_prefix("@P").and_then(|n| n.parse::<usize>().ok()?.checked_sub(1));
-            if let Some((index, column)) = index.and_then(|at| Some((at, query.parameters.get(at)?))) {
+            let index =
+                word.strip_prefix("@P").and_then(|n| n.parse::<usize>().ok()?.checked_sub(1));
+            if let Some((index, column)) =
+                index.and_then(|at| Some((at, query.parameters.get(at)?)))
+            {
                 places.push((range, index));
                 if assigning && !testing {
                     stored.push((index, Native::of(column)));
@@ -101,7 +118,8 @@ impl Statement {
         values: Row<'a>,
     ) -> (Cow<'a, str>, Vec<ColumnData<'a>>) {
         let convert = if query.raw { encode } else { bind };
-        let mut data: Vec<_> = values.values().zip(&self.carriers).map(|(v, ty)| convert(v, *ty)).collect();
+        let mut data: Vec<_> =
+            values.values().zip(&self.carriers).map(|(v, ty)| convert(v, *ty)).collect();
         if !link.product.babelfish {
             return (query.sql.as_str().into(), data);
         }
@@ -188,11 +206,15 @@ impl Statement {
             ("SHOWPLAN_TEXT", ((sql + &query.sql).into(), Vec::new()))
         };
         link.run(&format!("SET {setting} ON")).inspect_err(|_| link.usable = false)?;
-        let plan = link.query(&sql, &data);
+        let mut plan = Vec::new();
+        let shown = link.stream(&sql, &data, |item| {
+            plan.extend(item.into_row().map(|row| Fields(row).text(0)));
+            Ok(true)
+        });
         let restored = link.restore(&format!("SET {setting} OFF"));
-        let plan = plan.and_then(|plan| restored.map(|()| plan))?;
+        shown.and(restored)?;
         rows.start(&Heading::new(vec![("plan".into(), Some(Type::Text(None)))]))?;
-        plan.iter().try_for_each(|line| rows.push_row([ValueRef::Text(&line.text(0))]).map(drop))
+        plan.iter().try_for_each(|line| rows.push_row([ValueRef::Text(line)]).map(drop))
     }
 }
 
@@ -230,9 +252,13 @@ impl<'a, 'b> Results<'a, 'b> {
             QueryItem::Row(row) => self.wanted = push(&row, self.rows)?,
             QueryItem::Metadata(heading) => {
                 let columns = heading.columns();
-                let outputs = self.call.filter(|_| columns.first().is_some_and(|c| c.name() == OUTPUT));
-                let columns = columns.iter().map(|c| (c.name().into(), result_type(c.column_type())));
-                self.rows.start(&outputs.map_or_else(|| Heading::new(columns.collect()), Heading::outputs))?;
+                let outputs =
+                    self.call.filter(|_| columns.first().is_some_and(|c| c.name() == OUTPUT));
+                let columns =
+                    columns.iter().map(|c| (c.name().into(), result_type(c.column_type())));
+                self.rows.start(
+                    &outputs.map_or_else(|| Heading::new(columns.collect()), Heading::outputs),
+                )?;
             }
         }
         Ok(true)
@@ -265,7 +291,7 @@ pub(crate) fn call_sql<'a>(
         outputs.push(format!("CAST({variable} AS {native}) AS [{OUTPUT}]"));
     }
     if data.len() > MAX_PARAMETERS {
-        return Err(Error::new(ErrorKind::Unsupported, "the call has too many arguments"));
+        return Err(unsupported("the call has too many arguments"));
     }
     let _ = write!(sql, "EXEC {} {}", dialect.table(&call.procedure)?, arguments.join(", "));
     if !outputs.is_empty() {
@@ -274,7 +300,12 @@ pub(crate) fn call_sql<'a>(
     Ok((sql, data))
 }
 
-pub(crate) fn call(link: &mut Link, call: &Call, values: Row<'_>, rows: &mut Rows<'_>) -> Result<()> {
+pub(crate) fn call(
+    link: &mut Link,
+    call: &Call,
+    values: Row<'_>,
+    rows: &mut Rows<'_>,
+) -> Result<()> {
     let (sql, data) = call_sql(&Tsql(link.product), call, values)?;
     let mut results = Results::new(rows, Some(call));
     link.stream(&sql, &data, |item| results.take(item))

@@ -1,1 +1,8 @@
+//! `statements` needs no server. The others run against `MOORING_TEST_SQLSERVER_URL`.
 
+mod clauses;
+mod database;
+mod schema;
+mod session;
+mod statements;
+mod writes;

@@ -24,7 +24,12 @@ const MOST_UNITS: u32 = 4000;
 /// ` COLLATE …` for the column's own collation, if it is known.
 pub(crate) fn collate(column: &Column) -> String {
     let plain = |name: &&str| name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
-    column.collation.as_deref().filter(plain).map(|name| format!(" COLLATE {name}")).unwrap_or_default()
+    column
+        .collation
+        .as_deref()
+        .filter(plain)
+        .map(|name| format!(" COLLATE {name}"))
+        .unwrap_or_default()
 }
 
 /// Whether the column has the collation that Mooring gives its own, or is about to get it.
@@ -58,7 +63,9 @@ pub(crate) fn unicode(operand: &Operand) -> Result<String> {
         native if native.is_text() || native.portable().is_integer() => cast(),
         native => {
             let name = &operand.column.name;
-            return Err(unsupported(format!("column \"{name}\" of type {native} cannot be compared as text")));
+            return Err(unsupported(format!(
+                "column \"{name}\" of type {native} cannot be compared as text"
+            )));
         }
     })
 }
@@ -135,7 +142,7 @@ pub(crate) fn pattern(dialect: &Tsql, pattern: &str, ignore_case: bool) -> Resul
         match *token {
             Token::Any => text.push('%'),
             Token::One => text.push('_'),
-            Token::Char(c @ ('%' | '_' | '[' | ']' | '!')) if dialect.0.babelfish => text.extend(['!', c]),
+            // Not by ESCAPE, which Babelfish misreads after `%`.
             Token::Char(c @ ('%' | '_' | '[')) => text.extend(['[', c, ']']),
             Token::Char(c) if ignore_case && !dialect.0.babelfish => match &*case_variants(c) {
                 [_] => text.push(c),
@@ -147,27 +154,40 @@ pub(crate) fn pattern(dialect: &Tsql, pattern: &str, ignore_case: bool) -> Resul
     if dialect.0.babelfish {
         text.push('.');
     } else if text.encode_utf16().count() + text.matches('_').count() > MOST_UNITS as usize {
-        return Err(unsupported("the pattern is longer than the 8,000 bytes that SQL Server takes"));
+        return Err(unsupported(
+            "the pattern is longer than the 8,000 bytes that SQL Server takes",
+        ));
     }
     Ok(text)
 }
 
-pub(crate) fn like(dialect: &Tsql, column: &Operand, pattern: &str, ignore_case: bool) -> Result<String> {
+pub(crate) fn like(
+    dialect: &Tsql,
+    column: &Operand,
+    pattern: &str,
+    ignore_case: bool,
+) -> Result<String> {
     if dialect.0.babelfish {
-        // Its LIKE passes over trailing spaces, and its LOWER folds more than the rule does.
+        // Its LIKE passes over trailing spaces and has only ASCII classes, and its LOWER folds more
+        // than the rule does.
         let mut text = identity(column)?;
         if ignore_case {
             let upper: String = ('A'..='\u{1fff}').filter(|c| fold(*c) != *c).collect();
             let lower: String = upper.chars().map(fold).collect();
-            text = format!("TRANSLATE({text}, {}, {}) COLLATE {EXACT}", string(&upper), string(&lower));
+            text = format!(
+                "TRANSLATE({text}, {}, {}) COLLATE {EXACT}",
+                string(&upper),
+                string(&lower)
+            );
         }
-        return Ok(format!("{text} LIKE {pattern} ESCAPE '!'"));
+        return Ok(format!("{text} LIKE {pattern}"));
     }
     // Under the binary collation `_` is one UTF-16 unit. So it is first taken as one or more, which
     // is the whole test for a pattern without it and can use an index; and then strictly.
     let text = unicode(column)?;
     let exact = format!("{text} COLLATE {EXACT}");
-    let loose = format!("REPLACE(REPLACE({pattern} COLLATE {EXACT}, N'_', N'_%'), N'[_%]', N'[_]')");
+    let loose =
+        format!("REPLACE(REPLACE({pattern} COLLATE {EXACT}, N'_', N'_%'), N'[_%]', N'[_]')");
     let has_pair = format!("{exact} LIKE N'%[' + NCHAR(55296) + N'-' + NCHAR(56319) + N']%'");
     Ok(format!(
         "({exact} LIKE {loose} AND ({exact} LIKE {pattern} AND NOT {has_pair} \

@@ -125,7 +125,8 @@ fn read_decimal(mut digits: i128, mut scale: u8) -> Option<ValueRef<'static>> {
 /// A value of a result, or why it cannot be read.
 pub(crate) fn decode<'a>(data: &'a ColumnData<'_>, ty: ColumnType) -> Result<ValueRef<'a>, String> {
     use {ColumnData as D, ValueRef as V};
-    let valid = |value: Option<_>| value.ok_or_else(|| "the stored time is out of range".to_owned());
+    let valid =
+        |value: Option<_>| value.ok_or_else(|| "the stored time is out of range".to_owned());
     Ok(match data {
         D::U8(Some(v)) => V::Int((*v).into()),
         D::I16(Some(v)) => V::Int((*v).into()),
@@ -134,9 +135,9 @@ pub(crate) fn decode<'a>(data: &'a ColumnData<'_>, ty: ColumnType) -> Result<Val
         D::F32(Some(v)) => V::Float((*v).into()),
         // The driver has made a double of it, which holds 15 digits. Only raw SQL comes here.
         D::F64(Some(v)) if matches!(ty, ColumnType::Money | ColumnType::Money4) => {
-            read_decimal((v * 1e4).round() as i128, 4)
-                .filter(|_| v.abs() < 1e11)
-                .ok_or("a money value this large must be cast to decimal(19,4) to be read exactly")?
+            read_decimal((v * 1e4).round() as i128, 4).filter(|_| v.abs() < 1e11).ok_or(
+                "a money value this large must be cast to decimal(19,4) to be read exactly",
+            )?
         }
         D::F64(Some(v)) => V::Float(*v),
         D::Bit(Some(v)) => V::Bool(*v),
@@ -149,7 +150,9 @@ pub(crate) fn decode<'a>(data: &'a ColumnData<'_>, ty: ColumnType) -> Result<Val
         D::Binary(Some(v)) => V::Bytes(v),
         D::Numeric(Some(v)) => read_decimal(v.value(), v.scale())
             .ok_or_else(|| format!("the stored value {v} has more than 28 digits"))?,
-        D::DateTime(Some(v)) => valid(since_1900(v.days(), tick_millis(v.seconds_fragments().into())))?,
+        D::DateTime(Some(v)) => {
+            valid(since_1900(v.days(), tick_millis(v.seconds_fragments().into())))?
+        }
         // Despite its name, this field counts minutes.
         D::SmallDateTime(Some(v)) => {
             valid(since_1900(v.days().into(), i64::from(v.seconds_fragments()) * 60_000))?
@@ -198,7 +201,8 @@ mod tests {
 
     #[test]
     fn dates_count_days_from_the_year_one() {
-        for (text, days) in [("0001-01-01", 0), ("1900-01-01", 693_595), ("9999-12-31", 3_652_058)] {
+        for (text, days) in [("0001-01-01", 0), ("1900-01-01", 693_595), ("9999-12-31", 3_652_058)]
+        {
             let wire = ColumnData::Date(Some(tds::Date::new(days)));
             assert_eq!(encode(Type::Date.parse(text).unwrap().as_ref(), Type::Date), wire);
             assert_eq!(shown(wire, ColumnType::Daten).unwrap(), text);
@@ -209,7 +213,10 @@ mod tests {
     fn an_offset_is_not_applied_twice_and_the_seventh_digit_is_cut() {
         let utc = tds::DateTime2::new(tds::Date::new(0), tds::Time::new(360_009_999_999, 7));
         let wire = ColumnData::DateTimeOffset(Some(tds::DateTimeOffset::new(utc, 120)));
-        assert_eq!(shown(wire, ColumnType::DatetimeOffsetn).unwrap(), "0001-01-01T10:00:00.999999Z");
+        assert_eq!(
+            shown(wire, ColumnType::DatetimeOffsetn).unwrap(),
+            "0001-01-01T10:00:00.999999Z"
+        );
     }
 
     #[test]
@@ -223,8 +230,11 @@ mod tests {
 
     #[test]
     fn a_number_is_read_exactly_or_not_at_all() {
-        let numeric = |digits, scale| ColumnData::Numeric(Some(Numeric::new_with_scale(digits, scale)));
-        assert!(shown(numeric(10i128.pow(37), 37), ColumnType::Numericn).unwrap().starts_with("1.00"));
+        let numeric =
+            |digits, scale| ColumnData::Numeric(Some(Numeric::new_with_scale(digits, scale)));
+        assert!(
+            shown(numeric(10i128.pow(37), 37), ColumnType::Numericn).unwrap().starts_with("1.00")
+        );
         assert!(shown(numeric(10i128.pow(37) + 1, 37), ColumnType::Numericn).is_err());
         assert_eq!(shown(ColumnData::F64(Some(-0.1)), ColumnType::Money).unwrap(), "-0.1000");
         assert!(shown(ColumnData::F64(Some(9e14)), ColumnType::Money).is_err());

@@ -30,7 +30,9 @@ pub(crate) fn words(sql: &str) -> Vec<(Range<usize>, &str)> {
         match c {
             '\'' | '"' | '[' => {
                 let close = if c == '[' { ']' } else { c };
-                while chars.any(|(_, c)| c == close) && chars.next_if(|(_, c)| *c == close).is_some() {}
+                while chars.any(|(_, c)| c == close)
+                    && chars.next_if(|(_, c)| *c == close).is_some()
+                {}
             }
             '-' if then('-') => drop(chars.find(|(_, c)| *c == '\n')),
             '/' if then('*') => {
