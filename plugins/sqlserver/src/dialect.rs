@@ -179,7 +179,8 @@ impl Dialect for Tsql {
         Ok(match operand.column.ty {
             // Binary values are padded with zeros when they are compared.
             Type::Bytes if self.0.babelfish => {
-                format!("encode(CAST({value} AS bytea), 'hex') COLLATE {EXACT}")
+                let bytes = cast(&value, Native::VarBinary(None));
+                format!("encode(CAST({bytes} AS bytea), 'hex') COLLATE {EXACT}")
             }
             Type::Bytes => format!("CONVERT(varchar(max), {value}, 2) COLLATE {EXACT}"),
             // A `uniqueidentifier` sorts by its last six bytes first.
@@ -256,13 +257,13 @@ impl Dialect for Tsql {
         };
         let within =
             |left: &str, item: &str| format!("{left} IN (SELECT {item} FROM {source} AS packed)");
-        let value = if self.0.babelfish {
-            "CAST(packed.[value] AS nvarchar(max))"
-        } else {
-            "packed.[value]"
-        };
+        let value = "packed.[value]";
         Ok(Some(if is_textual(ty) {
-            let item = Operand::parameter(value, column.column.clone());
+            // A text that is cut here is still longer than any in the column.
+            let most =
+                text::bound(column).filter(|_| !column.column.native_collation).map(|n| n + 1);
+            let item = cast(value, Native::NVarChar(most.filter(|n| *n < 4000)));
+            let item = Operand::parameter(item, column.column.clone());
             let native = text::for_index(self, &column.column, &item)
                 .filter(|_| column.column.collation.is_some());
             let native =
@@ -270,7 +271,8 @@ impl Dialect for Tsql {
             if column.column.native_collation {
                 return Ok(native);
             }
-            let exact = within(&text::identity(column)?, &text::identity(&item)?);
+            let exact =
+                within(&text::identity(column)?, &format!("({} + N'.') COLLATE {EXACT}", item.sql));
             all(native.into_iter().chain([exact]).collect())
         } else if ty == Type::Bytes {
             let case = if self.0.babelfish { "LOWER" } else { "UPPER" };

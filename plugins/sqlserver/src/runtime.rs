@@ -4,9 +4,9 @@
 //! thread-local state. That is why it also works, and drops, inside another async runtime.
 
 use std::io::{self, BufReader, ErrorKind, Read, Write};
-use std::net::{IpAddr, SocketAddr, TcpStream, ToSocketAddrs};
+use std::net::TcpStream;
 use std::pin::{Pin, pin};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
@@ -69,18 +69,7 @@ impl Runtime {
     /// Opens a socket that this runtime drives.
     pub(crate) fn connect(&self, address: &Address, deadline: Instant) -> io::Result<Socket> {
         self.set_deadline(Some(deadline));
-        let mut outcome = Err(io::Error::other("the name has no address"));
-        let candidates = resolve(address, deadline)?;
-        for (tried, candidate) in candidates.iter().enumerate() {
-            // A silent first address must leave time for the others.
-            let share = remaining(deadline)? / (candidates.len() - tried) as u32;
-            outcome = TcpStream::connect_timeout(candidate, share);
-            if outcome.is_ok() {
-                break;
-            }
-        }
-        let stream = outcome?;
-        stream.set_nodelay(true)?;
+        let stream = address.connect(deadline)?;
         let keepalive = TcpKeepalive::new().with_time(Duration::from_secs(30));
         SockRef::from(&stream).set_tcp_keepalive(&keepalive)?;
         let stream = BufReader::with_capacity(32 << 10, stream);
@@ -91,18 +80,6 @@ impl Runtime {
 fn remaining(deadline: Instant) -> io::Result<Duration> {
     let left = deadline.saturating_duration_since(Instant::now());
     if left.is_zero() { Err(ErrorKind::TimedOut.into()) } else { Ok(left) }
-}
-
-fn resolve(address: &Address, deadline: Instant) -> io::Result<Vec<SocketAddr>> {
-    if let Ok(ip) = address.host.parse::<IpAddr>() {
-        return Ok(vec![SocketAddr::new(ip, address.port)]);
-    }
-    // The system's resolver has no time-out of its own.
-    let (sender, receiver) = mpsc::channel();
-    let name = (address.host.clone(), address.port);
-    std::thread::Builder::new()
-        .spawn(move || sender.send(name.to_socket_addrs().map(Iterator::collect)))?;
-    receiver.recv_timeout(remaining(deadline)?).map_err(|_| ErrorKind::TimedOut)?
 }
 
 /// A blocking socket that looks asynchronous to the driver.

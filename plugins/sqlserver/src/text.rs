@@ -41,7 +41,7 @@ pub(crate) fn is_exact(column: &Column) -> bool {
 }
 
 /// The most units in the operand, if there is room for one more short of `max`.
-fn bound(operand: &Operand) -> Option<u32> {
+pub(crate) fn bound(operand: &Operand) -> Option<u32> {
     match Native::of(&operand.column) {
         _ if operand.parameter || operand.column.native.is_none() => None,
         Native::Char(n) | Native::NChar(n) => Some(n),

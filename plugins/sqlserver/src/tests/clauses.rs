@@ -36,7 +36,9 @@ fn check(db: &mut Database, table: &Table, stored: &Column, texts: &str) {
         Operand::parameter(sql, stored.clone())
     };
     let mut ask = |sql: String, given: &[(Column, Value)], columns: &[Column]| {
-        db.query(&sql, given, columns).expect(&format!("{context}: {sql}")).rows
+        db.query(&sql, given, columns)
+            .unwrap_or_else(|why| panic!("{context}: {sql}: {why:?}"))
+            .rows
     };
     let read = d.read(&c).unwrap();
     let present = || values.iter().filter(|value| !value.is_null());
@@ -157,6 +159,7 @@ fn each_clause_keeps_the_rules_on_legacy_columns() {
         ("nchar(5)", "text(5)", "x|X|Σ"),
         ("text", "text", "x|x |X"),
         ("ntext", "text", "x|x |🍎"),
+        ("binary(2)", "bytes", "AQA=|AAE="),
         ("image", "bytes", "AQ==|AQA="),
         ("int", "text", "10|9|-1"),
         ("tinyint", "bool", "true|false"),

@@ -160,7 +160,7 @@ impl Database {
     pub(super) fn change(&mut self, table: &Table, action: Action) -> Table {
         let changes = [Change::new(table.clone(), action)];
         let sql = self.session.alter_sql(&changes).unwrap();
-        self.session.alter(&changes).expect(&sql.unwrap().join(";\n"));
+        self.session.alter(&changes).unwrap_or_else(|why| panic!("{why:?} in {sql:#?}"));
         self.describe(&table.name)
     }
 

@@ -69,6 +69,21 @@ fn a_certificate_is_trusted_only_through_its_authority() {
 }
 
 #[test]
+fn a_commit_on_a_cut_connection_fails_and_spoils_it() {
+    let Some(url) = url() else { return };
+    let server = mooring_core::Server::parse_url(&url, &["sqlserver"], 1433).unwrap();
+    let address = server.hosts[0].to_string();
+    assert!(url.contains(&address), "the URL must give the port");
+    let proxy = mooring_test_servers::Proxy::start(&address);
+    let url = url.replace(&address, &proxy.address());
+    let mut session = connect(json!({ "url": url, "tls": "unverified" })).unwrap();
+    session.begin(&Begin::default()).unwrap();
+    proxy.cut_all();
+    assert_eq!(session.commit().unwrap_err().kind(), ErrorKind::ConnectionLost);
+    assert!(!session.is_usable().unwrap());
+}
+
+#[test]
 fn a_session_works_and_drops_inside_another_runtime() {
     let Some(url) = url() else { return };
     assert_eq!(in_tokio(|| Database::with(json!({ "url": url })).raw("SELECT 1")), ["1"]);
