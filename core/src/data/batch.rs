@@ -108,6 +108,22 @@ impl Batch {
         self.cells.push(cell);
     }
 
+    /// Adds a value of another batch's row, also an invalid one.
+    #[inline]
+    pub fn push_from(&mut self, row: Row<'_>, index: usize) {
+        match row.try_get(index) {
+            Ok(value) => self.push(value),
+            Err(why) => self.push_invalid(why.message()),
+        }
+    }
+
+    /// Adds a whole row of another batch, with its invalid values.
+    #[inline]
+    pub fn push_copy(&mut self, row: Row<'_>) {
+        (0..row.len()).for_each(|index| self.push_from(row, index));
+        self.end_row();
+    }
+
     pub(crate) fn push_invalid(&mut self, reason: &str) {
         self.push_text(code::INVALID, reason);
     }
