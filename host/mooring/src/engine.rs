@@ -1,0 +1,279 @@
+//! Runs plans on a connection. Each door has an executor; what both would do alike is done here.
+
+pub(crate) mod catalog;
+mod evaluate;
+pub(crate) mod executor;
+pub(crate) mod finish;
+mod records;
+mod sql;
+pub(crate) mod statements;
+
+use mooring_core::dialect::{LockWait, RowLock};
+use mooring_core::{Batch, Capability, Row};
+
+use self::executor::{Executor, Explanation, Sink};
+use self::finish::Finisher;
+use self::statements::Connection;
+use crate::error::{Result, error};
+use crate::map::model::Model;
+use crate::plan::change::calculate;
+use crate::plan::read::Read;
+use crate::plan::statement::{
+    Calculation, Change, Condition, Expr, Insert, Parameters, Planned, Rewrite, Scope, Select,
+    Statement,
+};
+use crate::value::{Value, ValueRef, key_text};
+
+pub(crate) struct Engine<'a> {
+    pub(crate) connection: &'a mut Connection,
+    pub(crate) model: &'a Model,
+}
+
+impl Engine<'_> {
+    #[inline]
+    fn executor<R>(&mut self, work: impl FnOnce(&mut dyn Executor) -> R) -> R {
+        match self.connection.session.dialect() {
+            Some(_) => work(&mut sql::Sql(self.connection)),
+            None => work(&mut records::Records { connection: self.connection, model: self.model }),
+        }
+    }
+
+    pub(crate) fn has(&self, capability: Capability) -> bool {
+        self.connection.session.capabilities().has(capability)
+    }
+
+    /// Runs a read with these parameters, which are its own unless it is kept for reuse.
+    #[inline]
+    pub(crate) fn read(
+        &mut self,
+        read: &Read,
+        parameters: &Parameters,
+        sink: Sink<'_>,
+    ) -> Result<()> {
+        let Some(finish) = &read.finish else {
+            return read
+                .selects
+                .iter()
+                .try_for_each(|select| self.select(select, parameters, sink));
+        };
+        let mut finisher = Finisher::new(finish);
+        for select in &read.selects {
+            if finisher.wants_more() {
+                self.select(select, parameters, &mut |rows| finisher.push(rows, sink))?;
+            }
+        }
+        finisher.finish(sink)
+    }
+
+    #[inline]
+    pub(crate) fn select(
+        &mut self,
+        planned: &Planned,
+        parameters: &Parameters,
+        sink: Sink<'_>,
+    ) -> Result<()> {
+        let Statement::Select(select) = &*planned.statement else { return Ok(()) };
+        select.lock.map(|lock| self.check_lock(lock)).transpose()?;
+        let must_lock = select.lock.is_some() && self.has(Capability::ROW_LOCKS);
+        self.executor(|executor| match executor.select(planned, parameters, sink)? {
+            true => Ok(()),
+            false if must_lock => Err(error!(
+                Unsupported,
+                "this engine cannot run the filter itself, so it cannot lock the rows"
+            )),
+            false => evaluate::select(executor, select, parameters, sink),
+        })
+    }
+
+    fn check_lock(&self, lock: RowLock) -> Result<()> {
+        let wait = match lock.wait {
+            LockWait::Wait => Capability::ROW_LOCKS,
+            LockWait::NoWait => Capability::LOCK_NO_WAIT,
+            LockWait::SkipLocked => Capability::LOCK_SKIP_LOCKED,
+        };
+        // A single writer holds the whole store from `begin` on, but has waited for it.
+        let whole_store = self.has(Capability::SINGLE_WRITER) && lock.wait == LockWait::Wait;
+        match whole_store || self.has(wait) {
+            true => Ok(()),
+            false => Err(error!(
+                Unsupported,
+                "this back end cannot take that lock: it lacks the capability {wait}"
+            )),
+        }
+    }
+
+    pub(crate) fn explain(&mut self, read: &Read) -> Result<Vec<Explanation>> {
+        let explain = |planned: &Planned| {
+            let Statement::Select(select) = &*planned.statement else {
+                return Ok(Explanation::default());
+            };
+            let found = self.executor(|executor| executor.explain(planned, &read.parameters))?;
+            Ok(found.unwrap_or_else(|| Explanation {
+                sql: None,
+                plan: evaluate::explain(select, &read.parameters),
+            }))
+        };
+        read.selects.iter().map(explain).collect()
+    }
+
+    /// Stores rows, and gives their generated keys.
+    pub(crate) fn insert(&mut self, insert: &Insert, rows: &Batch) -> Result<Vec<i64>> {
+        self.connection.state.wrote = true;
+        let keys = self.executor(|executor| executor.insert(insert, rows))?;
+        match insert.generated.is_none() || keys.len() == rows.len() {
+            true => Ok(keys),
+            false => {
+                Err(error!(Plugin, "the plugin gave {} keys for {} rows", keys.len(), rows.len()))
+            }
+        }
+    }
+
+    /// Updates or deletes rows, given as a flat list, and gives how many it found. Rows that are
+    /// guarded by a version go one by one and stop at the first miss, so the count says which.
+    pub(crate) fn rewrite(&mut self, rewrite: &Rewrite, rows: &[Value]) -> Result<usize> {
+        self.connection.state.wrote |= !rows.is_empty();
+        if rows.is_empty() {
+            Ok(0)
+        } else {
+            self.executor(|executor| executor.rewrite(rewrite, rows))
+        }
+    }
+
+    /// Keeps other writers from the rows of a scope's first table until the transaction ends.
+    pub(crate) fn lock(&mut self, scope: &Scope, parameters: &Parameters) -> Result<()> {
+        if self.has(Capability::SINGLE_WRITER) {
+            return Ok(());
+        }
+        let (table, alias) = (&scope.table, scope.alias);
+        let mut select = Select::columns(scope.clone(), table.key.iter().map(|at| (alias, *at)));
+        // Everyone locks in the order of the key, and so no two wait for each other.
+        select.order = (0..table.key.len()).map(|at| (at, false)).collect();
+        let mut keys = Vec::new();
+        let mut collect = |rows: &Batch| {
+            keys.extend(rows.rows().flat_map(Row::to_values));
+            Ok(true)
+        };
+        if self.has(Capability::ROW_LOCKS) {
+            let locking =
+                Statement::Select(Select { lock: Some(RowLock::EXCLUSIVE), ..select.clone() })
+                    .into();
+            if self.executor(|executor| executor.select(&locking, parameters, &mut collect))? {
+                return Ok(());
+            }
+        }
+        // Setting a column to itself locks its row on every engine.
+        self.select(&Statement::Select(select).into(), parameters, &mut collect)?;
+        let plain =
+            |at: &usize| !table.key.contains(at) && table.table.columns[*at].computed.is_none();
+        let column = (0..table.table.columns.len()).find(plain).unwrap_or(table.key[0]);
+        for keys in keys.chunks(table.key.len() * 32) {
+            let mut parameters = Parameters::default();
+            let filter = parameters
+                .among(table.key.iter().map(|at| Expr::Column(alias, *at)).collect(), keys.into());
+            let scope = Scope { filter, ..Scope::of(table.clone(), alias) };
+            let touch = Statement::Change(Change {
+                scope,
+                set: vec![(alias, column, Calculation::Column(alias, column))],
+            })
+            .into();
+            self.executor(|executor| executor.change(&touch, &parameters))?;
+        }
+        Ok(())
+    }
+
+    /// Runs an update or delete by criteria: as one statement if the store can, else row by row.
+    pub(crate) fn change(&mut self, planned: &Planned, parameters: &Parameters) -> Result<u64> {
+        let Statement::Change(Change { scope, set }) = &*planned.statement else { return Ok(0) };
+        self.connection.state.wrote = true;
+        if let Some(count) = self.executor(|executor| executor.change(planned, parameters))? {
+            return Ok(count);
+        }
+        self.lock(scope, parameters)?;
+        // The tables that a change writes are those of one object, so they share the first one's key.
+        let key = scope.table.key.iter().map(|at| (scope.alias, *at));
+        let columns: Vec<_> =
+            key.chain(set.iter().flat_map(|(_, _, calculation)| calculation.columns())).collect();
+        let written = scope.tables().filter(|(alias, _)| {
+            if set.is_empty() {
+                *alias == scope.alias
+            } else {
+                set.iter().any(|(own, ..)| own == alias)
+            }
+        });
+        let mut rewrites: Vec<_> =
+            written.map(|(alias, table)| (alias, table, Vec::new())).collect();
+        let (key_width, mut count) = (scope.table.key.len(), 0);
+        let select =
+            Statement::Select(Select::columns(scope.clone(), columns.iter().copied())).into();
+        self.select(&select, parameters, &mut |rows| {
+            for row in rows.rows() {
+                count += 1;
+                for (alias, table, values) in &mut rewrites {
+                    for (_, column, calculation) in set.iter().filter(|(own, ..)| own == alias) {
+                        let value =
+                            compute(calculation, &columns, row, parameters).and_then(|value| {
+                                Ok(table.table.columns[*column].ty.fit(value.as_ref())?.to_value())
+                            });
+                        values.push(value.map_err(|why| {
+                            table.labels[*column]
+                                .name(why)
+                                .with_key(key_text(row.values().take(key_width)))
+                        })?);
+                    }
+                    for at in 0..key_width {
+                        values.push(row.try_get(at)?.to_value());
+                    }
+                }
+            }
+            Ok(true)
+        })?;
+        for (alias, table, values) in rewrites {
+            let set = set
+                .iter()
+                .filter(|(own, ..)| *own == alias)
+                .map(|(_, column, _)| *column)
+                .collect();
+            self.rewrite(&Rewrite { table: table.clone(), set, by: table.key.clone() }, &values)?;
+        }
+        Ok(count)
+    }
+
+    /// Deletes the rows of a table whose `columns` equal one of `keys`, a flat list.
+    pub(crate) fn delete_among(
+        &mut self,
+        mut scope: Scope,
+        columns: &[usize],
+        keys: Vec<Value>,
+    ) -> Result<u64> {
+        let mut parameters = Parameters::default();
+        scope.filter = parameters
+            .among(columns.iter().map(|at| Expr::Column(scope.alias, *at)).collect(), keys);
+        match scope.filter {
+            Condition::Always(false) => Ok(0),
+            _ => self
+                .change(&Statement::Change(Change { scope, set: Vec::new() }).into(), &parameters),
+        }
+    }
+}
+
+fn compute(
+    calculation: &Calculation,
+    columns: &[(usize, usize)],
+    row: Row<'_>,
+    parameters: &Parameters,
+) -> Result<Value> {
+    match calculation {
+        Calculation::Parameter(at, _) => Ok(parameters.values[*at].clone()),
+        Calculation::Column(alias, column) => {
+            let at = columns.iter().position(|read| *read == (*alias, *column));
+            at.map_or(Ok(ValueRef::Null), |at| row.try_get(at)).map(ValueRef::to_value)
+        }
+        Calculation::Binary(both, how, ty) => {
+            let (left, right) = (
+                compute(&both.0, columns, row, parameters)?,
+                compute(&both.1, columns, row, parameters)?,
+            );
+            calculate(left.as_ref(), *how, right.as_ref(), *ty)
+        }
+    }
+}

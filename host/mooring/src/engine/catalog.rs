@@ -1,0 +1,76 @@
+//! Holds a table's map against the real table.
+
+use std::sync::Arc;
+
+use mooring_core::internal::Session;
+use mooring_core::schema::{Column, Table};
+use mooring_core::text::did_you_mean;
+
+use super::statements::Connection;
+use crate::error::{Error, Result, error};
+use crate::map::class::TableMap;
+
+/// The real column that a map's name stands for: the one of that name, or else the only one that
+/// differs in case. With `loosely`, for a file's header, spaces and underscores do not count either.
+pub(crate) fn find_column<'a>(table: &'a Table, name: &str, loosely: bool) -> Option<&'a Column> {
+    let folded = |name: &str| -> String {
+        name.chars()
+            .filter(|c| !loosely || !(c.is_whitespace() || *c == '_'))
+            .flat_map(char::to_lowercase)
+            .collect()
+    };
+    table.column(name).or_else(|| {
+        let wanted = folded(name);
+        let mut alike = table.columns.iter().filter(|column| folded(&column.name) == wanted);
+        alike.next().filter(|_| alike.next().is_none())
+    })
+}
+
+pub(crate) fn missing_table(session: &mut Session, map: &TableMap) -> Error {
+    let others = session.tables().unwrap_or_default();
+    let hint = did_you_mean(&map.table.name.to_string(), others.iter().map(ToString::to_string));
+    let hint = if hint.ends_with('?') {
+        &hint
+    } else {
+        "; `mooring schema create` or `Broker::create_schema` makes it"
+    };
+    map.label.blame(error!(Mapping, "table \"{}\" does not exist{hint}", map.table.name))
+}
+
+pub(crate) fn missing_column(map: &TableMap, at: usize, real: &Table) -> Error {
+    let name = &map.table.columns[at].name;
+    let hint = did_you_mean(name, real.columns.iter().map(|column| &column.name));
+    map.labels[at]
+        .blame(error!(Mapping, "column \"{name}\" is not in table \"{}\"{hint}", real.name))
+}
+
+impl Connection {
+    /// Each mapped column with what the catalog says of it, or why it cannot be used.
+    pub(super) fn columns(&mut self, map: &TableMap) -> Result<Arc<Vec<Result<Column>>>> {
+        if let Some(known) = self.state.columns.get(&map.serial) {
+            return Ok(Arc::clone(known));
+        }
+        let Some(real) = self.session.describe(&map.table.name)? else {
+            return Err(missing_table(&mut self.session, map));
+        };
+        let bind = |(at, mapped): (usize, &Column)| {
+            let stored = find_column(&real, &mapped.name, false)
+                .ok_or_else(|| missing_column(map, at, &real))?;
+            if stored.unsupported {
+                let native = stored.native.as_deref().unwrap_or("unknown");
+                return Err(map.labels[at].blame(error!(
+                    Unsupported,
+                    "column \"{}\" has the type {native}, which the plugin cannot read",
+                    stored.name
+                )));
+            }
+            let mut column = stored.clone();
+            (column.ty, column.stored_as, column.native_collation) =
+                (mapped.ty, Some(stored.ty), mapped.native_collation);
+            Ok(column)
+        };
+        let columns = Arc::new(map.table.columns.iter().enumerate().map(bind).collect());
+        self.state.columns.insert(map.serial, Arc::clone(&columns));
+        Ok(columns)
+    }
+}

@@ -1,0 +1,27 @@
+//! Loads and writes graphs of objects.
+//!
+//! A write flattens the objects into nodes, one for each row, and then works on those alone:
+//!
+//! 1. `collect` walks the objects, following the associations that cascade.
+//! 2. `decide` settles which nodes are inserted and which updated.
+//! 3. `members` and `doom` add what has left a collection, and what a delete cascades to.
+//! 4. `guard` takes the optimistic locks that need a read.
+//! 5. `store` sends the statements, in the order that `order` finds.
+//! 6. `write` gives the objects their keys and versions, and takes them back if the commit fails.
+
+mod collect;
+mod decide;
+mod doom;
+pub(crate) mod fetch;
+mod guard;
+mod integrity;
+pub(crate) mod keys;
+pub(crate) mod load;
+mod members;
+pub(crate) mod node;
+pub(crate) mod objects;
+pub(crate) mod order;
+pub(crate) mod rules;
+mod store;
+pub(crate) mod walk;
+pub(crate) mod write;

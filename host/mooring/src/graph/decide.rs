@@ -1,0 +1,156 @@
+//! Settles whether each node is inserted or updated, reading the store only where its values
+//! cannot tell.
+
+use foldhash::HashMap;
+
+use super::fetch::{self, Stored};
+use super::node::{Action, Graph, Node};
+use crate::error::{Conflict, Error, Result, error};
+use crate::map::class::ClassMap;
+use crate::runtime::context::Context;
+use crate::runtime::ledger::Identity;
+use crate::value::Value;
+
+/// The error for a row that should be there and is not.
+pub(super) fn gone(node: &Node<'_>) -> Error {
+    let locked = node.class.version.is_some() || node.class.compare_values || node.verify;
+    node.about(if locked {
+        Error::conflicted(Conflict::Deleted)
+    } else {
+        error!(NotFound, "does not exist")
+    })
+}
+
+pub(super) fn is_marked(stored: &Stored<'_>) -> bool {
+    stored.class.soft_delete.is_some_and(|at| {
+        !matches!(stored.values[at], None | Some(Value::Null | Value::Bool(false)))
+    })
+}
+
+pub(crate) fn check_writable(class: &ClassMap) -> Result<()> {
+    if class.read_only {
+        Err(error!(Unsupported, "is read-only").with_class(class.name()))
+    } else {
+        Ok(())
+    }
+}
+
+pub(super) fn decide<'m>(context: &mut Context<'m>, graph: &mut Graph<'m>) -> Result<()> {
+    for node in graph.nodes.iter_mut().filter(|node| node.action != Action::Keep) {
+        if node.before.is_none() || node.is_removed() {
+            check_writable(node.class)?;
+        }
+        node.expected = node.version();
+        if node.action == Action::Save && node.expected.is_some_and(|version| version != 0) {
+            node.action = Action::Update;
+        }
+        if context.shared.ledger.is_used() && !node.pending {
+            recognise(context, node);
+        }
+    }
+    let must_read = |node: &Node<'_>| match node.action {
+        Action::Save => true,
+        Action::Keep | Action::Insert => false,
+        _ if node.action == Action::Update
+            && node.before.is_some()
+            && node.changed().next().is_none() =>
+        {
+            false
+        }
+        _ => {
+            let unknown_version = node.class.version.is_some() && node.expected.is_none();
+            unknown_version
+                || node.class.inheritance.is_some()
+                || node.class.soft_delete.is_some()
+                || node.is_removed() && node.values.contains(&None)
+        }
+    };
+    for (root, nodes) in graph.by_root(must_read) {
+        let found = fetch::among(
+            context,
+            root,
+            &root.key,
+            nodes.iter().map(|at| graph.nodes[*at].key()),
+            false,
+        )?;
+        let mut found: HashMap<_, _> =
+            found.into_iter().map(|stored| (stored.key(), stored)).collect();
+        for at in nodes {
+            let node = &mut graph.nodes[at];
+            match found.remove(&node.key()) {
+                Some(stored) => settle(context, node, stored)?,
+                None if node.action == Action::Save => node.action = Action::Insert,
+                None => return Err(gone(node)),
+            }
+        }
+    }
+    for node in &graph.nodes {
+        if node.action == Action::Insert && node.class.is_abstract {
+            return Err(
+                node.about(error!(InvalidValue, "is abstract; store one of its subclasses"))
+            );
+        }
+    }
+    Ok(())
+}
+
+/// Takes an object for what it was before a rolled-back transaction wrote to it.
+fn recognise(context: &mut Context<'_>, node: &mut Node<'_>) {
+    let row = Identity::new(context.model(), node.class, node.key());
+    let Some(entry) = context.shared.ledger.take(&row) else { return };
+    context
+        .work
+        .transaction
+        .iter_mut()
+        .for_each(|transaction| transaction.undo.push((row.clone(), entry)));
+    node.undone = Some(entry);
+    if node
+        .expected
+        .is_none_or(|version| entry.before.unwrap_or(0) < version && version <= entry.left)
+    {
+        node.expected = node.expected.map(|_| entry.before.unwrap_or(0));
+        if entry.before.is_none() && node.action == Action::Update && node.before.is_none() {
+            node.action = Action::Save;
+        }
+    }
+}
+
+/// Has the ledger drop its entry for a row that someone else has written since, so that an object
+/// that is read anew can be saved.
+pub(super) fn overtaken(context: &mut Context<'_>, node: &Node<'_>) -> Error {
+    let row = Identity::new(context.model(), node.class, node.key());
+    if let Some(transaction) = context.work.transaction.as_mut().filter(|_| node.undone.is_some()) {
+        transaction.undo.retain(|(other, _)| *other != row);
+    }
+    node.about(Error::conflicted(Conflict::Changed))
+}
+
+fn settle<'m>(context: &mut Context<'m>, node: &mut Node<'m>, stored: Stored<'m>) -> Result<()> {
+    if node.undone.is_some_and(|entry| entry.before.is_none()) && node.action == Action::Save {
+        // Another process has taken the key that this object was given before the rollback.
+        return Err(overtaken(context, node));
+    }
+    if !node.class.family.contains(&stored.class.id) {
+        return Err(node.about(error!(
+            InvalidValue,
+            "is stored as a {}, and an object cannot change its class", stored.class.name
+        )));
+    }
+    if is_marked(&stored) && node.action != Action::Delete {
+        return Err(gone(node));
+    }
+    node.action = if node.action == Action::Save { Action::Update } else { node.action };
+    node.class = stored.class;
+    node.values.resize(stored.values.len(), None);
+    let stored = Node::stored(stored, Action::Keep);
+    // A record without the version never read it, and asks for no check.
+    node.expected = node.expected.or(stored.expected);
+    if node.is_removed() {
+        node.values
+            .iter_mut()
+            .zip(stored.values)
+            .filter(|(own, _)| own.is_none())
+            .for_each(|(own, value)| *own = value);
+    }
+    Ok(())
+}

@@ -1,0 +1,135 @@
+//! Reads rows as plain values, for the host's own use.
+
+use mooring_core::{Batch, Row};
+
+use crate::criteria::filter::Node;
+use crate::criteria::{Deleted, Query};
+use crate::error::Result;
+use crate::map::class::{AssociationMap, ClassMap};
+use crate::map::model::Model;
+use crate::object::access::{Values, pick};
+use crate::object::reader::Reader;
+use crate::plan::read::{Read, Request};
+use crate::plan::selection::Selection;
+use crate::plan::statement::Statement;
+use crate::runtime::context::Context;
+use crate::value::{Key, Value};
+
+/// One stored object, with its real class.
+#[derive(Clone)]
+pub(crate) struct Stored<'m> {
+    pub(crate) class: &'m ClassMap,
+    pub(crate) values: Values,
+}
+
+impl<'m> Stored<'m> {
+    pub(crate) fn read(model: &'m Model, selection: &Selection, row: Row<'_>) -> Result<Self> {
+        let layout = selection.layout(row)?;
+        let mut reader = Reader::new(row, layout);
+        let values = layout
+            .columns
+            .iter()
+            .map(|_| reader.with(|value| Ok(Some(value.to_value()))))
+            .collect::<Result<_>>()?;
+        Ok(Self { class: &model.classes[layout.class], values })
+    }
+
+    pub(crate) fn key(&self) -> Key {
+        pick(&self.values, &self.class.key)
+    }
+}
+
+/// Keys as flat lists. Composite keys cannot travel as one parameter, so those come in parts.
+pub(crate) fn lists(width: usize, keys: impl IntoIterator<Item = Key>) -> Vec<Vec<Value>> {
+    let flat: Vec<Value> = keys.into_iter().flatten().collect();
+    match width {
+        _ if flat.is_empty() => Vec::new(),
+        1 => vec![flat],
+        _ => flat.chunks(width << (512 / width).max(1).ilog2()).map(<[Value]>::to_vec).collect(),
+    }
+}
+
+/// The objects that a query means, whole. With `lock`, no one else can change them afterwards.
+pub(crate) fn matching<'m>(
+    context: &mut Context<'m>,
+    class: &'m ClassMap,
+    query: &Query,
+    lock: bool,
+) -> Result<Vec<Stored<'m>>> {
+    let (model, selection) = (context.model(), context.plans.records(class).objects()?);
+    let read = Read::new(model, class, query, Request::objects(class, query, selection, false)?)?;
+    for planned in read.selects.iter().filter(|_| lock) {
+        if let Statement::Select(select) = &*planned.statement {
+            context.writing(class.store, |engine| engine.lock(&select.scope, &read.parameters))?;
+        }
+    }
+    let mut found = Vec::new();
+    context.read(&read, &mut |rows: &Batch| {
+        rows.rows().try_for_each(|row| {
+            Stored::read(model, selection, row).map(|stored| found.push(stored))
+        })?;
+        Ok(true)
+    })?;
+    Ok(found)
+}
+
+/// The objects whose `attributes` equal one of `keys`, also those that are marked as deleted.
+pub(crate) fn among<'m>(
+    context: &mut Context<'m>,
+    class: &'m ClassMap,
+    attributes: &[usize],
+    keys: impl IntoIterator<Item = Key>,
+    lock: bool,
+) -> Result<Vec<Stored<'m>>> {
+    let mut found = Vec::new();
+    for list in lists(attributes.len(), keys) {
+        let query = Query {
+            filter: Node::Among(attributes.into(), list),
+            deleted: Deleted::Included,
+            ..Query::default()
+        };
+        found.extend(matching(context, class, &query, lock)?);
+    }
+    Ok(found)
+}
+
+/// Shows `each` the rows that an association leads to from `keys`, with the key that led to each.
+pub(crate) fn each_member(
+    context: &mut Context<'_>,
+    association: &AssociationMap,
+    selection: &Selection,
+    keys: impl IntoIterator<Item = Key>,
+    deleted: Deleted,
+    mut each: impl FnMut(&Key, Row<'_>) -> Result<()>,
+) -> Result<()> {
+    for list in lists(association.by_names.len(), keys) {
+        let read = Read::members(context.model(), association, selection, list, deleted)?;
+        let mut key = Key::new();
+        context.read(&read, &mut |rows: &Batch| {
+            for row in rows.rows() {
+                key.clear();
+                key.extend(read.marks.iter().map(|at| row.get(*at).to_value()));
+                each(&key, row)?;
+            }
+            Ok(true)
+        })?;
+    }
+    Ok(())
+}
+
+/// The objects that an association leads to from `keys`, each with the key that led to it.
+pub(crate) fn members<'m>(
+    context: &mut Context<'m>,
+    association: &AssociationMap,
+    keys: impl IntoIterator<Item = Key>,
+    deleted: Deleted,
+) -> Result<Vec<(Key, Stored<'m>)>> {
+    let model = context.model();
+    let (selection, mut found) =
+        (context.plans.records(&model.classes[association.target]).objects()?, Vec::new());
+    each_member(context, association, selection, keys, deleted, |key, row| {
+        found.push((key.clone(), Stored::read(model, selection, row)?));
+        Ok(())
+    })?;
+    Ok(found)
+}

@@ -1,0 +1,226 @@
+//! Keys that the host generates: high/low, UUID v7, and the application's own.
+
+use std::ops::Range;
+
+use mooring_core::dialect::{Aggregate, Arithmetic, Comparison};
+use mooring_core::request::Begin;
+use mooring_core::{Batch, Capability};
+
+use crate::criteria::{Deleted, Query};
+use crate::engine::Engine;
+use crate::error::{ErrorKind, Result, error};
+use crate::map::class::{ClassMap, Generator};
+use crate::map::own;
+use crate::plan::read::{Read, Request, Want};
+use crate::plan::statement::{
+    Calculation, Change, Condition, Expr, Insert, Parameters, Rewrite, Scope, Select, Statement,
+    TableRef,
+};
+use crate::runtime::context::Context;
+use crate::value::{Type, Uuid, Value, ValueRef};
+
+/// How many keys beyond the need are reserved at a time.
+const BLOCK: i64 = 100;
+
+/// `count` new keys for a class, or `None` if the store is to number the rows. `given` is the highest
+/// key that is about to be stored with them.
+pub(crate) fn generate(
+    context: &mut Context<'_>,
+    class: &ClassMap,
+    count: usize,
+    given: i64,
+) -> Result<Option<Vec<Value>>> {
+    let root = &context.model().classes[class.root];
+    let keys: Vec<Value> = match &root.generator {
+        Generator::Assigned => return Ok(None),
+        // A single writer would hand out the key of a rolled-back insert again.
+        Generator::Identity => match context.shared.ledger.floor(context.model(), root) {
+            Some(floor) if is_single_writer(context, root)? => match highest(context, root)? {
+                highest if highest < floor => (1..=count as i64)
+                    .map(|nth| Value::Int(floor.max(given).saturating_add(nth)))
+                    .collect(),
+                _ => return Ok(None),
+            },
+            _ => return Ok(None),
+        },
+        Generator::HighLow => {
+            high_low(context, root, count as i64, given)?.map(Value::Int).collect()
+        }
+        Generator::Uuid if root.attributes[root.key[0]].ty() == Type::Uuid => {
+            (0..count).map(|_| Uuid::now_v7().into()).collect()
+        }
+        Generator::Uuid => (0..count).map(|_| Uuid::now_v7().to_string().into()).collect(),
+        Generator::Custom(name) => {
+            let generator = context.shared.generators.read().get(name).cloned();
+            let why = || {
+                root.place.mark(error!(Mapping, "unknown generator \"{name}\"; a program adds its own with `Broker::register_generator`"))
+            };
+            let generator = generator.ok_or_else(|| why().with_class(root.name()))?;
+            (0..count).map(|_| generator(class)).collect::<Result<_>>()?
+        }
+    };
+    keys.into_iter().map(|key| root.fit(root.key[0], key)).collect::<Result<_>>().map(Some)
+}
+
+/// Says that a row is stored under a given key, so that the keys in hand go on above it.
+pub(crate) fn note_given(context: &mut Context<'_>, class: &ClassMap, key: i64) {
+    let name = counter(&context.model().classes[class.root]);
+    let mut kept = context.settings.stores[class.store].lasting.blocks.lock();
+    let own =
+        context.work.transaction.as_mut().and_then(|transaction| transaction.blocks.get_mut(&name));
+    for block in kept.get_mut(&name).into_iter().chain(own) {
+        block.start = block.start.max(key.saturating_add(1));
+    }
+}
+
+/// A class's row in the key table. The class's name survives the renaming of its table.
+fn counter(root: &ClassMap) -> String {
+    root.name().into()
+}
+
+fn is_single_writer(context: &mut Context<'_>, class: &ClassMap) -> Result<bool> {
+    context.engine(class.store, |engine| Ok(engine.has(Capability::SINGLE_WRITER)))
+}
+
+/// The highest key in the hierarchy, or zero.
+fn highest(context: &mut Context<'_>, root: &ClassMap) -> Result<i64> {
+    let query = Query { deleted: Deleted::Included, ..Query::default() };
+    let request = Request {
+        wants: vec![Want::Aggregate(Aggregate::Max, &root.names[root.key[0]])],
+        grouped: true,
+        order: Vec::new(),
+    };
+    let mut highest = 0;
+    context.read(&Read::new(context.model(), root, &query, request)?, &mut |rows| {
+        if let ValueRef::Int(key) = rows.row(0).try_get(0)? {
+            highest = key.max(0);
+        }
+        Ok(true)
+    })?;
+    Ok(highest)
+}
+
+fn high_low(
+    context: &mut Context<'_>,
+    root: &ClassMap,
+    count: i64,
+    given: i64,
+) -> Result<Range<i64>> {
+    let (model, name, store) =
+        (context.model(), counter(root), &context.settings.stores[root.store]);
+    let take = |block: &mut Range<i64>| {
+        let taken = block.start..block.start.checked_add(count).filter(|end| *end <= block.end)?;
+        block.start = taken.end;
+        Some(taken)
+    };
+    let own = context
+        .work
+        .transaction
+        .as_mut()
+        .and_then(|transaction| take(transaction.blocks.get_mut(&name)?));
+    if let Some(taken) = own.or_else(|| take(store.lasting.blocks.lock().get_mut(&name)?)) {
+        return Ok(taken);
+    }
+    // Read on the caller's connection: another one could block on the caller's own new rows.
+    let floor = highest(context, root)?
+        .max(given)
+        .max(context.shared.ledger.floor(model, root).unwrap_or(0));
+    let table = TableRef(model.tables[model.own(own::KEYS, root.store)?.parts[0].table].clone());
+    let reserve = |engine: &mut Engine<'_>| {
+        reserve(engine, &table, &name, floor, count + BLOCK).map_err(|why| match why.kind() {
+            ErrorKind::Mapping => error!(
+                Mapping,
+                "needs the table \"{}\" for its keys; `mooring schema migrate` makes it",
+                own::KEYS
+            )
+            .with_class(root.name()),
+            _ => why,
+        })
+    };
+    if is_single_writer(context, root)? {
+        // A second connection would wait for the caller, so the block is part of its transaction.
+        let block = context.writing(root.store, reserve)?;
+        context.work.transaction.iter_mut().for_each(|transaction| {
+            _ = transaction.blocks.insert(name.clone(), block.start + count..block.end)
+        });
+        return Ok(block.start..block.start + count);
+    }
+    let mut kept = store.lasting.key_connection.lock();
+    let mut tries = 0;
+    let block = loop {
+        let mut connection = kept.take().map_or_else(|| store.connect(false), Ok)?;
+        store.refresh(&mut connection);
+        let outcome = connection
+            .session
+            .begin(&Begin::default())
+            .and_then(|()| reserve(&mut Engine { connection: &mut connection, model }));
+        tries += 1;
+        // A lost race or connection only wastes keys, so it is safe to try again.
+        match outcome.and_then(|block| connection.session.commit().map(|()| block)) {
+            Ok(block) => {
+                *kept = Some(connection);
+                break block;
+            }
+            Err(error)
+                if tries < 5
+                    && matches!(
+                        error.kind(),
+                        ErrorKind::UniqueViolation
+                            | ErrorKind::Deadlock
+                            | ErrorKind::ConnectionLost
+                    ) => {}
+            Err(error) => return Err(error.with_mechanism(&*store.name)),
+        }
+    };
+    store.lasting.blocks.lock().insert(name, block.start + count..block.end);
+    Ok(block.start..block.start + count)
+}
+
+/// Moves a counter on by `size`, to above `floor` at least. It writes first, which locks the row.
+fn reserve(
+    engine: &mut Engine<'_>,
+    table: &TableRef,
+    name: &str,
+    floor: i64,
+    size: i64,
+) -> Result<Range<i64>> {
+    let mut parameters = Parameters::default();
+    let filter =
+        Condition::Compare(Expr::Column(0, 0), Comparison::Equal, parameters.value(name.into()));
+    let scope = Scope { filter, ..Scope::of(table.clone(), 0) };
+    let sum = (
+        Calculation::Column(0, 1),
+        Calculation::Parameter(parameters.value(size.into()), Type::Int64),
+    );
+    let set = vec![(0, 1, Calculation::Binary(Box::new(sum), Arithmetic::Add, Type::Int64))];
+    let exists = engine
+        .change(&Statement::Change(Change { scope: scope.clone(), set }).into(), &parameters)?
+        > 0;
+    let mut stored = 0;
+    engine.select(
+        &Statement::Select(Select::columns(scope, [(0, 1)])).into(),
+        &parameters,
+        &mut |rows| {
+            stored = if let ValueRef::Int(next) = rows.row(0).try_get(0)? { next } else { 0 };
+            Ok(true)
+        },
+    )?;
+    let least = floor
+        .checked_add(size + 1)
+        .ok_or_else(|| error!(InvalidValue, "has run out of keys").with_class(name))?;
+    if !exists {
+        let mut row = Batch::new(2);
+        row.push_row([ValueRef::Text(name), ValueRef::Int(least)]);
+        engine.insert(
+            &Insert { table: table.clone(), columns: vec![0, 1], generated: None, bulk: false },
+            &row,
+        )?;
+    } else if stored < least {
+        engine.rewrite(
+            &Rewrite { table: table.clone(), set: vec![1], by: vec![0] },
+            &[least.into(), name.into()],
+        )?;
+    }
+    let end = if exists { stored.max(least) } else { least };
+    Ok(end - size..end)
+}

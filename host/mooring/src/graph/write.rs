@@ -1,0 +1,356 @@
+//! One atomic write of objects, from the walk to giving them their keys.
+
+use foldhash::HashMap;
+
+use super::collect::{Collector, refer};
+pub(crate) use super::collect::{Snapshots, lacks_key};
+pub(crate) use super::decide::check_writable;
+pub(crate) use super::doom::mark;
+use super::fetch::Stored;
+pub(crate) use super::integrity::guards_deletes;
+use super::node::{Action, Graph, Node, Verb};
+use super::rules::{ClassRules, events};
+use super::store::Writer;
+pub(crate) use super::store::default_of;
+use super::walk::walk;
+use super::{decide, doom, guard, integrity, members};
+use crate::error::{Result, error};
+use crate::map::class::{ClassId, Generator, Route};
+use crate::map::shape::Event;
+use crate::object::Object;
+use crate::object::access::{Access, Values};
+use crate::object::link::Memory;
+use crate::runtime::context::Context;
+use crate::runtime::ledger::{Entry, Identity};
+use crate::value::Value;
+
+/// What one write is asked to do.
+#[derive(Default)]
+pub(crate) struct Job<'a, 'm> {
+    /// For each object; the last one stands for the rest.
+    pub(crate) verbs: &'a [Verb],
+    pub(crate) snapshots: Option<Snapshots<'a>>,
+    /// Follows every loaded association, not only those that cascade saves.
+    pub(crate) everything: bool,
+    /// A to-one association of one of the objects leads to another of them.
+    pub(crate) relations: &'a [(usize, String, usize)],
+    /// Objects to delete, which are asked for their rules themselves.
+    pub(crate) deleted: &'a [&'a dyn Object],
+    /// Rows to delete. With `purge`, also those of a class with soft delete really go.
+    pub(crate) deleted_rows: Vec<Stored<'m>>,
+    pub(crate) purge: bool,
+    /// Rows to update, each as it was read and with its new values.
+    pub(crate) updated_rows: Vec<(Stored<'m>, Values)>,
+    /// Rows that must still be as they were read.
+    pub(crate) unchanged: Vec<Stored<'m>>,
+    pub(crate) without_rules: bool,
+}
+
+/// Writes the objects, and what the job adds. If that fails, the objects are as they were.
+pub(crate) fn write<'m>(
+    context: &mut Context<'m>,
+    objects: &mut [&mut dyn Object],
+    job: &Job<'_, 'm>,
+) -> Result<Graph<'m>> {
+    let model = context.model();
+    let mut overwritten: Vec<(usize, usize, Option<Value>)> = Vec::new();
+    let outcome = context.atomically(|context| {
+        let mut rules = Rules(HashMap::default());
+        let mut graph = prepare(context, objects, job, &mut rules)?;
+        Writer { context, graph: &mut graph }.store()?;
+        integrity::check(context, &graph)?;
+        note_for_rollback(context, &graph);
+        walk(model, objects, job.everything, &mut |visit, access, object| {
+            let node = &graph.nodes[graph.visits[visit]];
+            for at in node.assigned.iter().filter(|at| **at < access.class.attributes.len()) {
+                overwritten.push((visit, *at, access.raw(object, *at)?));
+                access
+                    .set(object, *at, node.values[*at].as_ref())
+                    .map_err(|why| node.about(why))?;
+            }
+            Ok(())
+        })?;
+        if !job.without_rules {
+            rules.on_structs(context, &graph, objects, job, Phase::After)?;
+            rules.on_nodes(context, &mut graph, job, true)?;
+        }
+        Ok(graph)
+    });
+    match &outcome {
+        Ok(graph) if graph.linked => {
+            remember(graph, objects, job, context.work.transaction.is_some())?
+        }
+        Err(_) if !overwritten.is_empty() => {
+            let mut old = overwritten.iter().peekable();
+            walk(model, objects, job.everything, &mut |visit, access, object| {
+                let mut own = Vec::new();
+                own.extend(std::iter::from_fn(|| old.next_if(|(place, ..)| *place == visit)));
+                own.into_iter()
+                    .rev()
+                    .try_for_each(|(_, at, value)| access.set(object, *at, value.as_ref()))
+            })?;
+        }
+        _ => {}
+    }
+    outcome
+}
+
+/// The graph with every node decided, checked by its rules, and locked where that takes a read.
+fn prepare<'m>(
+    context: &mut Context<'m>,
+    objects: &mut [&mut dyn Object],
+    job: &Job<'_, 'm>,
+    rules: &mut Rules<'m>,
+) -> Result<Graph<'m>> {
+    let undo_length =
+        context.work.transaction.as_ref().map_or(0, |transaction| transaction.undo.len());
+    let mut graph = collect(context, objects, job)?;
+    if !job.without_rules && rules.on_structs(context, &graph, objects, job, Phase::Before)? {
+        // The rules may have changed anything, so the objects are read anew.
+        if let Some(transaction) = &mut context.work.transaction {
+            context.shared.ledger.undone(transaction.undo.drain(undo_length..));
+        }
+        graph = collect(context, objects, job)?;
+        rules.on_structs(context, &graph, objects, job, Phase::Validate)?;
+    }
+    members::orphans(context, &mut graph)?;
+    doom::cascade(context, &mut graph)?;
+    if !job.without_rules {
+        rules.on_nodes(context, &mut graph, job, false)?;
+    }
+    for node in graph.nodes.iter().filter(|node| node.action != Action::Keep) {
+        context.work.claim(&context.settings.stores, node.class.store)?;
+    }
+    guard::touch_aggregates(context, &mut graph, job.snapshots)?;
+    guard::verify(context, &mut graph)?;
+    Ok(graph)
+}
+
+fn collect<'m>(
+    context: &mut Context<'m>,
+    objects: &mut [&mut dyn Object],
+    job: &Job<'_, 'm>,
+) -> Result<Graph<'m>> {
+    let model = context.model();
+    let mut collector = Collector {
+        graph: Graph::new(model),
+        snapshots: job.snapshots,
+        everything: job.everything,
+    };
+    collector.graph.nodes.reserve(objects.len());
+    let mut roots = Vec::with_capacity(objects.len());
+    for (nth, object) in objects.iter_mut().enumerate() {
+        roots.push(collector.root(
+            &mut **object,
+            job.verbs.get(nth).or(job.verbs.last()).copied().unwrap_or(Verb::Save),
+        )?);
+    }
+    let mut graph = collector.graph;
+    for (from, name, to) in job.relations {
+        let (from, to) = (roots[*from], roots[*to]);
+        let (class, association) =
+            (graph.nodes[from].class, graph.nodes[from].class.association(name)?);
+        let Route::ToOne(by) = &association.route else {
+            return Err(error!(InvalidQuery, "is no to-one association")
+                .with_class(class.name())
+                .with_attribute(name));
+        };
+        let target = graph.target(to);
+        refer(&mut graph.nodes[from], by, target)?;
+    }
+    let mut deleted = Vec::with_capacity(job.deleted.len());
+    for object in job.deleted {
+        let access = Access::to(model, *object)?;
+        access.pick(*object, &access.class.key)?;
+        deleted.push(Node {
+            typed: object.shape().is_some(),
+            ..Node::new(access.class, Action::Delete, access.values(*object)?)
+        });
+    }
+    deleted
+        .extend(job.deleted_rows.iter().map(|stored| Node::stored(stored.clone(), Action::Delete)));
+    for mut node in deleted {
+        node.action = if node.class.soft_delete.is_some() && !job.purge {
+            Action::Mark
+        } else {
+            Action::Delete
+        };
+        match graph.find(node.class, node.key()) {
+            Some(at) => graph.nodes[at] = node,
+            None => _ = graph.add(node),
+        }
+    }
+    for (stored, values) in &job.updated_rows {
+        graph.add(Node {
+            values: values.clone(),
+            touched: true,
+            ..Node::stored(stored.clone(), Action::Update)
+        });
+    }
+    for stored in &job.unchanged {
+        let at = graph
+            .find(stored.class, stored.key())
+            .unwrap_or_else(|| graph.add(Node::stored(stored.clone(), Action::Keep)));
+        graph.nodes[at].verify = graph.nodes[at].action != Action::Insert;
+    }
+    decide::decide(context, &mut graph)?;
+    guard::drop_unchanged(&mut graph)?;
+    Ok(graph)
+}
+
+/// Tells the transaction what its rollback would leave wrong in the objects.
+fn note_for_rollback(context: &mut Context<'_>, graph: &Graph<'_>) {
+    let Some(transaction) =
+        context.work.transaction.as_mut().filter(|transaction| transaction.explicit)
+    else {
+        return;
+    };
+    let mut visited = vec![false; graph.nodes.len()];
+    graph.visits.iter().for_each(|at| visited[*at] = true);
+    for (node, _) in graph.nodes.iter().zip(visited).filter(|(_, visited)| *visited) {
+        let counted = matches!(node.class.generator, Generator::Identity | Generator::HighLow)
+            && node.assigned.contains(&node.class.key[0]);
+        let before = match node.action {
+            Action::Insert if counted || node.class.version.is_some() => None,
+            Action::Update if node.class.version.is_some() => node.expected,
+            _ => continue,
+        };
+        transaction.undo.push((
+            Identity::new(graph.model, node.class, node.key()),
+            Entry { before, left: node.version().unwrap_or(0) },
+        ));
+    }
+}
+
+/// Has each loaded association remember what was saved. That is `unsure` until a commit.
+fn remember(
+    graph: &Graph<'_>,
+    objects: &mut [&mut dyn Object],
+    job: &Job<'_, '_>,
+    unsure: bool,
+) -> Result<()> {
+    let mut collections = HashMap::<usize, Vec<_>>::default();
+    graph
+        .collections
+        .iter()
+        .for_each(|collection| collections.entry(collection.visit).or_default().push(collection));
+    walk(graph.model, objects, job.everything, &mut |visit, access, object| {
+        for collection in collections.get(&visit).into_iter().flatten() {
+            let left = collection.memory.unsure.iter().flatten().chain(&collection.left).cloned();
+            if let Some(memory) =
+                object.link(&collection.association.name).and_then(|link| link.memory())
+            {
+                *memory = Memory {
+                    assigned: false,
+                    seen: collection.keys(graph),
+                    unsure: unsure.then(|| left.collect()),
+                };
+            }
+        }
+        for association in super::walk::associations(access.class, false)
+            .filter(|_| graph.nodes[graph.visits[visit]].action != Action::Keep)
+        {
+            object
+                .link(&association.name)
+                .and_then(|link| link.memory())
+                .into_iter()
+                .for_each(|memory| memory.assigned = false);
+        }
+        Ok(())
+    })
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    Before,
+    Validate,
+    After,
+}
+
+/// The rules of the classes that a write has met.
+struct Rules<'m>(HashMap<ClassId, ClassRules<'m>>);
+
+impl<'m> Rules<'m> {
+    /// Looks up the rules of every written class, and says whether there are any.
+    fn meet(&mut self, context: &Context<'m>, graph: &Graph<'m>) -> Result<bool> {
+        for run in graph.nodes.chunk_by(|a, b| a.class.id == b.class.id) {
+            if let std::collections::hash_map::Entry::Vacant(entry) = self.0.entry(run[0].class.id)
+            {
+                entry.insert(ClassRules::of(context, run[0].class)?);
+            }
+        }
+        Ok(self.0.values().any(|rules| !rules.is_empty()))
+    }
+
+    /// Has the structs run their own rules, once for each row. Says whether any has some.
+    fn on_structs(
+        &mut self,
+        context: &Context<'m>,
+        graph: &Graph<'m>,
+        objects: &mut [&mut dyn Object],
+        job: &Job<'_, 'm>,
+        phase: Phase,
+    ) -> Result<bool> {
+        self.meet(context, graph)?;
+        if objects.is_empty() || !self.0.values().any(ClassRules::has_typed) {
+            return Ok(false);
+        }
+        let mut done = vec![false; graph.nodes.len()];
+        walk(graph.model, objects, job.everything, &mut |visit, _, object| {
+            let (at, node) = (graph.visits[visit], &graph.nodes[graph.visits[visit]]);
+            // Every copy of a row is prepared, or they would differ afterwards.
+            let first = !std::mem::replace(&mut done[at], true);
+            let Some((before, after)) = events(node.action)
+                .filter(|_| !node.is_removed() && (first || phase == Phase::Before))
+            else {
+                return Ok(());
+            };
+            match phase {
+                Phase::Before => object.prepare(before),
+                Phase::Validate => object.inspect(Event::Validate),
+                Phase::After => object.inspect(after),
+            }
+            .map_err(|why| node.about(why))
+        })?;
+        Ok(true)
+    }
+
+    fn on_nodes(
+        &mut self,
+        context: &Context<'m>,
+        graph: &mut Graph<'m>,
+        job: &Job<'_, 'm>,
+        after: bool,
+    ) -> Result<()> {
+        if !self.meet(context, graph)? {
+            return Ok(());
+        }
+        for object in job.deleted {
+            let access = Access::to(graph.model, *object)?;
+            let outcome =
+                object.inspect(if after { Event::AfterDelete } else { Event::BeforeDelete });
+            outcome.map_err(|why| {
+                access
+                    .class
+                    .about(&access.pick(*object, &access.class.key).unwrap_or_default(), why)
+            })?;
+        }
+        for at in &graph.visits {
+            // A struct that is doomed by a cascade was not asked; its values are.
+            graph.nodes[*at].typed &= !graph.nodes[*at].is_removed();
+        }
+        // A row whose version only rises for a member of its aggregate is not itself changed.
+        for node in
+            graph.nodes.iter_mut().filter(|node| !node.touched || node.changed().next().is_some())
+        {
+            let Some((rules, events)) = self.0.get(&node.class.id).zip(events(node.action)) else {
+                continue;
+            };
+            rules.run(node, if after { events.1 } else { events.0 })?;
+            if !after && !node.is_removed() {
+                rules.run(node, Event::Validate)?;
+            }
+        }
+        Ok(())
+    }
+}

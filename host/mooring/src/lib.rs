@@ -1,0 +1,91 @@
+//! Mooring saves and queries an application's own structs. A config file decides at run time which
+//! back end holds them, and a maps file under which names.
+//!
+//! Start with [`Broker`], [`Persistence`] and [`Criteria`], and with the derive
+//! [`Persistent`](macro@Persistent).
+
+// Each floor imports only those above it in this list.
+
+// Floor 0
+mod config;
+mod error;
+mod value;
+
+// Floor 1
+mod criteria;
+mod map;
+mod object;
+mod registry;
+
+// Floor 2
+mod plan;
+mod pool;
+
+// Floor 3
+mod engine;
+
+// Floor 4
+mod backing;
+mod broker;
+mod cursor;
+mod graph;
+mod persistence;
+mod query;
+mod raw;
+mod runtime;
+mod schema;
+mod transaction;
+
+pub use mooring_core::dialect::RowLock;
+pub use mooring_core::request::Isolation;
+pub use mooring_core::{Capabilities, Capability};
+pub use mooring_derive::{Embedded, Field, Persistent};
+
+pub use crate::broker::{ActiveRecord, Broker};
+pub use crate::config::{Config, MechanismConfig};
+pub use crate::criteria::attribute::{
+    Association, Attribute, Dynamic, Follows, Operand, Order, Step, Textual, association, attribute,
+};
+pub use crate::criteria::change::{Assignment, Expression};
+pub use crate::criteria::filter::{Filter, Is};
+pub use crate::criteria::projection::{Aggregate, Numeric, Projection, Selected, count};
+pub use crate::criteria::{Criteria, Persistent};
+pub use crate::cursor::{Cursor, Page};
+pub use crate::engine::executor::Explanation;
+pub use crate::error::{Conflict, EngineError, Error, ErrorKind, Result};
+pub use crate::map::class::{AssociationMap, AttributeMap, ClassMap};
+pub use crate::map::shape::Event;
+pub use crate::map::spec::{Cascade, Inheritance};
+pub use crate::object::Storable;
+pub use crate::object::link::{Many, One};
+pub use crate::object::record::Record;
+pub use crate::object::rules::Rules;
+pub use crate::persistence::Persistence;
+pub use crate::pool::PoolStatistics;
+pub use crate::query::project::Select;
+pub use crate::query::proxy::Proxy;
+pub use crate::query::stream::Stream;
+pub use crate::raw::{Procedure, ResultSet, Results, Sql};
+pub use crate::registry::{PluginInfo, Registry};
+pub use crate::transaction::{Transaction, TransactionOptions};
+pub use crate::value::{
+    Convert, Date, DateTime, Decimal, Field, IntoKey, Time, Timestamp, Type, Uuid, Value, ValueRef,
+};
+
+/// What most programs need: `use mooring::prelude::*`.
+pub mod prelude {
+    pub use crate::{Broker, Embedded, Field, Many, One, Persistence, Persistent};
+}
+
+/// What the derives expand to. It changes with them, and is not part of the stable surface.
+#[doc(hidden)]
+pub mod __private {
+    pub use inventory::submit;
+
+    pub use crate::map::shape::{Describe, RulesOnValues, Setting, Shape, Subclass};
+    pub use crate::object::link::Link;
+    pub use crate::object::reader::{Reader, rules_on_values};
+    pub use crate::object::rules::{inspect, prepare};
+    pub use crate::object::{Fields, Object};
+    pub use crate::value::{from_json, to_json, unknown_word};
+}

@@ -1,0 +1,30 @@
+//! Mooring's own tables, as classes that every mechanism has. Their layout is a released format.
+
+use super::file;
+use super::spec::ClassSpec;
+use crate::error::Result;
+
+/// The high/low generator's counters: for each hierarchy's root table, the first key not handed out.
+pub(crate) const KEYS: &str = "mooring_keys";
+
+const MAPS: &str = r#"
+[class.mooring_keys]
+key = ["name"]
+attributes.name = { type = "text(200)" }
+attributes.next_key = { type = "int64" }
+"#;
+
+/// The name of an own class on the mechanism at position `store`.
+pub(crate) fn class_name(table: &str, store: usize) -> String {
+    format!("{table}@{store}")
+}
+
+/// The own classes of the mechanism at position `store`.
+pub(crate) fn specs(store: usize) -> Result<Vec<ClassSpec>> {
+    let rename = |spec: ClassSpec| ClassSpec {
+        table: Some(spec.name.clone()),
+        name: class_name(&spec.name, store),
+        ..spec
+    };
+    Ok(file::parse(MAPS, "Mooring's own maps")?.into_iter().map(rename).collect())
+}

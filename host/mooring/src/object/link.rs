@@ -1,0 +1,237 @@
+//! The fields that hold associations. They own their objects, and never do I/O.
+
+use std::fmt;
+
+use super::reader::Reader;
+use super::{Object, Storable, deep};
+use crate::error::{Error, Result, error};
+use crate::map::shape::Shape;
+use crate::value::Key;
+
+/// A [`One`] or a [`Many`], behind `dyn`.
+pub trait Link: Send {
+    /// The type of its members. Records have none.
+    fn target(&self) -> Option<&'static Shape>;
+    /// What it remembers, if it is loaded.
+    fn memory(&mut self) -> Option<&mut Memory>;
+    /// Makes it loaded and empty.
+    fn clear(&mut self);
+    /// Adds the object in a row, and gives it.
+    fn push(&mut self, row: &mut Reader<'_>) -> Result<Option<&mut dyn Object>>;
+    /// Removes the object added last.
+    fn pop(&mut self);
+    /// Adds its members to `all`.
+    fn members<'a>(&'a mut self, all: &mut Vec<&'a mut dyn Object>);
+}
+
+/// What a loaded association knows besides its members.
+#[derive(Clone, Default)]
+pub struct Memory {
+    /// The application gave its whole content. A to-one association then decides the foreign key,
+    /// and a to-many one replaces whatever is stored.
+    pub(crate) assigned: bool,
+    /// The keys of its members when it was loaded or last saved. Only those can have left it: a
+    /// member that someone else added since is not taken for one that the application removed.
+    pub(crate) seen: Vec<Key>,
+    /// It was saved in a transaction that may since have been rolled back, and these had left it.
+    pub(crate) unsure: Option<Box<[Key]>>,
+}
+
+fn not_loaded() -> Error {
+    error!(NotLoaded, "the association is not loaded; ask for it with `with`, or call `load`")
+}
+
+/// A to-many association: not loaded, which is the default, or a list of objects.
+///
+/// ```
+/// use mooring::{ErrorKind, Many, Record};
+///
+/// assert_eq!(Many::<Record>::default().get().unwrap_err().kind(), ErrorKind::NotLoaded);
+/// assert_eq!(Many::from(vec![Record::new("Line")]).get()?.len(), 1);
+/// # Ok::<(), mooring::Error>(())
+/// ```
+pub struct Many<T>(Option<(Vec<T>, Memory)>);
+
+impl<T> Many<T> {
+    /// A loaded association without members. Saving it removes the stored ones.
+    pub fn empty() -> Self {
+        Self::from(Vec::new())
+    }
+
+    /// Whether it is loaded.
+    pub fn is_loaded(&self) -> bool {
+        self.0.is_some()
+    }
+
+    /// The members.
+    ///
+    /// # Errors
+    /// `NotLoaded`.
+    pub fn get(&self) -> Result<&[T]> {
+        self.0.as_ref().map(|(members, _)| members.as_slice()).ok_or_else(not_loaded)
+    }
+
+    /// The members, to add to, remove from or reorder.
+    ///
+    /// # Errors
+    /// `NotLoaded`.
+    pub fn get_mut(&mut self) -> Result<&mut Vec<T>> {
+        self.0.as_mut().map(|(members, _)| members).ok_or_else(not_loaded)
+    }
+
+    /// Takes the members out, and leaves it not loaded.
+    ///
+    /// # Errors
+    /// `NotLoaded`.
+    pub fn take(&mut self) -> Result<Vec<T>> {
+        self.0.take().map(|(members, _)| members).ok_or_else(not_loaded)
+    }
+}
+
+/// A loaded association. Saving it replaces the stored members with these.
+impl<T> From<Vec<T>> for Many<T> {
+    fn from(members: Vec<T>) -> Self {
+        Self(Some((members, Memory { assigned: true, ..Memory::default() })))
+    }
+}
+
+impl<T> FromIterator<T> for Many<T> {
+    fn from_iter<I: IntoIterator<Item = T>>(members: I) -> Self {
+        Self::from(Vec::from_iter(members))
+    }
+}
+
+/// A to-one association: not loaded, which is the default, or one object or none.
+///
+/// The struct also has a field for the foreign key. An association that the application made or
+/// [set](Self::set) fills that field when it is saved; otherwise the field decides.
+pub struct One<T>(Option<(Vec<T>, Memory)>);
+
+impl<T> One<T> {
+    /// An association to `target`.
+    pub fn new(target: T) -> Self {
+        Self::from(Some(target))
+    }
+
+    /// Whether it is loaded.
+    pub fn is_loaded(&self) -> bool {
+        self.0.is_some()
+    }
+
+    /// The object, or `None` if the foreign key is NULL.
+    ///
+    /// # Errors
+    /// `NotLoaded`.
+    pub fn get(&self) -> Result<Option<&T>> {
+        self.0.as_ref().map(|(target, _)| target.first()).ok_or_else(not_loaded)
+    }
+
+    /// The object, to change.
+    ///
+    /// # Errors
+    /// `NotLoaded`.
+    pub fn get_mut(&mut self) -> Result<Option<&mut T>> {
+        self.0.as_mut().map(|(target, _)| target.first_mut()).ok_or_else(not_loaded)
+    }
+
+    /// Leads it to another object, or to none.
+    pub fn set(&mut self, target: Option<T>) {
+        *self = Self::from(target);
+    }
+
+    /// Takes the object out, and leaves it not loaded.
+    ///
+    /// # Errors
+    /// `NotLoaded`.
+    pub fn take(&mut self) -> Result<Option<T>> {
+        self.0.take().map(|(mut target, _)| target.pop()).ok_or_else(not_loaded)
+    }
+}
+
+impl<T> From<Option<T>> for One<T> {
+    fn from(target: Option<T>) -> Self {
+        Self(Some((
+            target.map(|target| vec![target]).unwrap_or_default(),
+            Memory { assigned: true, ..Memory::default() },
+        )))
+    }
+}
+
+// A chain of objects may be 100,000 deep, so whatever recurses through a link makes room on the stack.
+macro_rules! link {
+    ($($name:ident, $first:literal;)*) => {$(
+        impl<T> Default for $name<T> {
+            fn default() -> Self {
+                Self(None)
+            }
+        }
+
+        impl<T> Drop for $name<T> {
+            #[inline]
+            fn drop(&mut self) {
+                if let Some(loaded) = self.0.take() {
+                    deep(|| drop(loaded));
+                }
+            }
+        }
+
+        impl<T: Clone> Clone for $name<T> {
+            fn clone(&self) -> Self {
+                Self(self.0.as_ref().map(|loaded| deep(|| loaded.clone())))
+            }
+        }
+
+        impl<T: PartialEq> PartialEq for $name<T> {
+            fn eq(&self, other: &Self) -> bool {
+                deep(|| self.0.as_ref().map(|(mine, _)| mine) == other.0.as_ref().map(|(theirs, _)| theirs))
+            }
+        }
+
+        impl<T: Eq> Eq for $name<T> {}
+
+        impl<T: fmt::Debug> fmt::Debug for $name<T> {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                match self.get() {
+                    Ok(loaded) => deep(|| loaded.fmt(f)),
+                    Err(_) => f.write_str("<not loaded>"),
+                }
+            }
+        }
+
+        impl<T: Storable> Link for $name<T> {
+            fn target(&self) -> Option<&'static Shape> {
+                T::SHAPE.map(|shape| shape())
+            }
+
+            fn memory(&mut self) -> Option<&mut Memory> {
+                self.0.as_mut().map(|(_, memory)| memory)
+            }
+
+            fn clear(&mut self) {
+                *self = Self(Some(Default::default()));
+            }
+
+            fn push(&mut self, row: &mut Reader<'_>) -> Result<Option<&mut dyn Object>> {
+                let (members, _) = self.0.get_or_insert_default();
+                if members.is_empty() {
+                    members.reserve_exact($first);
+                }
+                members.push(T::read(row)?);
+                Ok(members.last_mut().map(|member| member as _))
+            }
+
+            fn pop(&mut self) {
+                self.0.as_mut().and_then(|(members, _)| members.pop());
+            }
+
+            fn members<'a>(&'a mut self, all: &mut Vec<&'a mut dyn Object>) {
+                all.extend(self.0.iter_mut().flat_map(|(members, _)| members).map(|member| member as &mut dyn Object));
+            }
+        }
+    )*};
+}
+
+link! {
+    One, 1;
+    Many, 4;
+}

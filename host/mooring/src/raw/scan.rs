@@ -1,0 +1,190 @@
+//! Finds the placeholders in raw SQL, and what kind of statement it is, without parsing it.
+
+use mooring_core::dialect::Syntax;
+
+use crate::error::{Result, error};
+
+/// The most that a text's statements do.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd, Eq, Ord)]
+pub(super) enum Effect {
+    Read,
+    Write,
+    Schema,
+    /// Begins or ends a transaction.
+    Control,
+}
+
+pub(super) struct Scanned {
+    /// The text around the placeholders.
+    pub(super) pieces: Vec<String>,
+    pub(super) effect: Effect,
+}
+
+pub(super) fn scan(text: &str, syntax: Syntax) -> Result<Scanned> {
+    let (mut pieces, mut piece, mut rest) = (Vec::new(), String::new(), text);
+    let mut statements = vec![Vec::new()];
+    while let Some(first) = rest.chars().next() {
+        let in_word = |c: char| c.is_alphanumeric() || "_$@".contains(c);
+        let length = match first {
+            '?' => {
+                let doubled = rest.starts_with("??");
+                if doubled {
+                    piece.push('?')
+                } else {
+                    pieces.push(std::mem::take(&mut piece))
+                }
+                rest = &rest[1 + usize::from(doubled)..];
+                continue;
+            }
+            '\'' | '"' => quoted(rest, first, syntax.backslash_escapes),
+            '`' if syntax.backticks => quoted(rest, '`', false),
+            '[' if syntax.brackets => quoted(rest, ']', false),
+            'e' | 'E' if syntax.dollar_quotes && rest[1..].starts_with('\'') => {
+                quoted(&rest[1..], '\'', true).map(|length| length + 1)
+            }
+            '$' if syntax.dollar_quotes => dollar_quoted(rest),
+            '/' if rest.starts_with("/*") => comment(rest, syntax.nested_comments),
+            '-' | '#' if rest.starts_with("--") || first == '#' && syntax.hash_comments => {
+                Some(rest.find('\n').unwrap_or(rest.len()))
+            }
+            _ if in_word(first) => {
+                let length = rest.find(|c| !in_word(c)).unwrap_or(rest.len());
+                statements
+                    .last_mut()
+                    .into_iter()
+                    .for_each(|words| words.push(rest[..length].to_ascii_lowercase()));
+                Some(length)
+            }
+            _ => {
+                statements.extend((first == ';').then(Vec::new));
+                Some(first.len_utf8())
+            }
+        };
+        let place = || text[..text.len() - rest.len()].chars().count() + 1;
+        let (token, after) = rest.split_at(length.ok_or_else(|| {
+            error!(InvalidQuery, "the quote or comment at character {} is never closed", place())
+        })?);
+        piece.push_str(token);
+        rest = after;
+    }
+    pieces.push(piece);
+    let mut effects =
+        statements.iter().filter(|words| !words.is_empty()).map(|words| effect(words)).peekable();
+    // What follows in the definition of a procedure or trigger is its body, and is not run now.
+    let effect =
+        if effects.peek() == Some(&Effect::Schema) { effects.next() } else { effects.max() };
+    Ok(Scanned {
+        pieces,
+        effect: effect.ok_or_else(|| error!(InvalidQuery, "the statement is empty"))?,
+    })
+}
+
+fn effect(words: &[String]) -> Effect {
+    let second = words.get(1).map_or("", String::as_str);
+    match (words[0].as_str(), second) {
+        (
+            "begin",
+            "" | "tran" | "transaction" | "work" | "deferred" | "immediate" | "exclusive"
+            | "isolation" | "read",
+        )
+        | ("start" | "end" | "save", "transaction" | "tran")
+        | ("commit" | "rollback" | "abort" | "savepoint" | "release", _) => Effect::Control,
+        ("create" | "alter" | "drop" | "rename" | "truncate" | "grant" | "revoke", _) => {
+            Effect::Schema
+        }
+        ("show" | "describe" | "desc" | "explain" | "select" | "with" | "values" | "table", _) => {
+            let writes = |pair: &[String]| {
+                pair[0] != "for"
+                    && ["insert", "update", "delete", "merge", "into"].contains(&pair[1].as_str())
+            };
+            if words.windows(2).any(writes) { Effect::Write } else { Effect::Read }
+        }
+        _ => Effect::Write,
+    }
+}
+
+/// The length of a quoted text at the start of `text`, in which a doubled `close` is part of it.
+fn quoted(text: &str, close: char, backslash: bool) -> Option<usize> {
+    let mut chars = text.char_indices().skip(1).peekable();
+    loop {
+        match chars.next()? {
+            (_, '\\') if backslash => _ = chars.next(),
+            (at, c) if c == close && chars.next_if(|(_, next)| *next == close).is_none() => {
+                return Some(at + 1);
+            }
+            _ => {}
+        }
+    }
+}
+
+fn dollar_quoted(text: &str) -> Option<usize> {
+    let end = text[1..].find(|c: char| !c.is_alphanumeric() && c != '_').map(|end| end + 2);
+    match end
+        .and_then(|end| text.get(..end))
+        .filter(|tag| tag.ends_with('$') && !tag[1..].starts_with(|c: char| c.is_ascii_digit()))
+    {
+        Some(tag) => text[tag.len()..].find(tag).map(|length| length + 2 * tag.len()),
+        None => Some(1),
+    }
+}
+
+fn comment(text: &str, nested: bool) -> Option<usize> {
+    let (mut depth, mut at) = (1, 2);
+    while depth > 0 {
+        match text.as_bytes().get(at..at + 2)? {
+            b"*/" => (depth, at) = (depth - 1, at + 2),
+            b"/*" if nested => (depth, at) = (depth + 1, at + 2),
+            _ => at += 1,
+        }
+    }
+    Some(at)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    fn every_syntax() -> Syntax {
+        let mut all = Syntax::default();
+        (all.backticks, all.brackets, all.dollar_quotes, all.hash_comments, all.nested_comments) =
+            (true, true, true, true, true);
+        all
+    }
+
+    #[test]
+    fn a_question_mark_in_quotes_or_comments_is_no_placeholder() {
+        let hidden =
+            "select '?''?', \"?\", `?`, [?]]?], $x$?$x$, E'\\'?', /* ? /* ? */ ? */ 1 -- ?\n# ?\n";
+        assert_eq!(
+            scan(&format!("{hidden}?, a ?? b"), every_syntax()).unwrap().pieces,
+            [hidden, ", a ? b"]
+        );
+    }
+
+    #[test]
+    fn a_text_is_known_by_the_most_that_it_does() {
+        for (text, effect) in [
+            ("SELECT 'drop' FROM t FOR UPDATE", Effect::Read),
+            ("with gone as (delete from t returning 1) select * from gone", Effect::Write),
+            ("select 1; /* then */ DROP TABLE t", Effect::Schema),
+            ("create procedure p() begin update t set a = 1; commit; end", Effect::Schema),
+            ("update t set a = 1; COMMIT", Effect::Control),
+        ] {
+            assert_eq!(scan(text, Syntax::default()).unwrap().effect, effect, "{text}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+        #[test]
+        fn scanning_loses_no_text(text in "[a1eé'\"`\\[\\]$/*#;\\\\ \n?-]{0,24}") {
+            if let Ok(scanned) = scan(&text, every_syntax()) {
+                prop_assert_eq!(scanned.pieces.join("?").replace('?', ""), text.replace('?', ""));
+            }
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! Everything that one call needs, and the one way from there to an engine.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use foldhash::HashMap;
+use mooring_core::request::Begin;
+use parking_lot::RwLock;
+
+use super::ledger::Ledger;
+use super::settings::{Settings, Shapes};
+use super::work::{TransactionState, Work};
+use crate::engine::Engine;
+use crate::engine::executor::Sink;
+use crate::error::{ErrorKind, Result, error};
+use crate::map::class::ClassMap;
+use crate::map::model::Model;
+use crate::map::shape::Event;
+use crate::object::Object;
+use crate::object::record::Record;
+use crate::plan::Plans;
+use crate::plan::read::Read;
+use crate::plan::statement::{Planned, Statement};
+use crate::value::Value;
+
+pub(crate) type KeyGenerator = Arc<dyn Fn(&ClassMap) -> Result<Value> + Send + Sync>;
+pub(crate) type RecordRules = Arc<dyn Fn(Event, &mut Record) -> Result<()> + Send + Sync>;
+
+/// What all clones of a broker share.
+pub(crate) struct Shared {
+    pub(crate) settings: ArcSwap<Settings>,
+    pub(crate) shapes: Shapes,
+    pub(crate) ledger: Ledger,
+    pub(crate) generators: RwLock<HashMap<String, KeyGenerator>>,
+    /// By the name of their class.
+    pub(crate) rules: RwLock<Vec<(String, RecordRules)>>,
+}
+
+/// Sees every object that is loaded.
+pub(crate) trait Tracker {
+    /// May change the object, and says whether to keep it.
+    fn loaded(&mut self, model: &Model, object: &mut dyn Object) -> Result<bool>;
+
+    /// The object was read anew, and what was known of its row no longer holds.
+    fn refreshed(&mut self, model: &Model, object: &mut dyn Object) -> Result<()>;
+}
+
+pub(crate) struct Context<'a> {
+    pub(crate) shared: &'a Shared,
+    pub(crate) settings: &'a Settings,
+    pub(crate) plans: &'a Plans,
+    pub(crate) work: &'a mut Work,
+    /// Reads outside a transaction may go to a replica.
+    pub(crate) stale: bool,
+    pub(crate) tracker: Option<&'a mut dyn Tracker>,
+}
+
+impl<'a> Context<'a> {
+    #[inline]
+    pub(crate) fn model(&self) -> &'a Model {
+        &self.plans.model
+    }
+
+    #[inline]
+    pub(crate) fn read(&mut self, read: &Read, sink: Sink<'_>) -> Result<()> {
+        let locks = |planned: &Planned| matches!(&*planned.statement, Statement::Select(select) if select.lock.is_some());
+        if self.work.transaction.as_ref().is_none_or(|transaction| transaction.begin.read_only)
+            && read.selects.iter().any(locks)
+        {
+            return Err(error!(
+                Transaction,
+                "rows can be locked only in a transaction that may write"
+            ));
+        }
+        self.reading(read.store, |engine| engine.read(read, &read.parameters, sink))
+    }
+
+    /// Runs a job that only reads. If the connection turns out to be dead before any row came, and
+    /// no transaction is open, the job runs again on a new one.
+    #[inline]
+    pub(crate) fn reading<R>(
+        &mut self,
+        store: usize,
+        mut job: impl FnMut(&mut Engine<'_>) -> Result<R>,
+    ) -> Result<R> {
+        let mut may_retry = self.work.transaction.is_none();
+        loop {
+            let (mut reached, mut delivered) = (false, false);
+            let outcome = self.engine(store, |engine| {
+                engine.connection.state.log.delivered = false;
+                let outcome = job(engine);
+                (reached, delivered) = (true, engine.connection.state.log.delivered);
+                outcome
+            });
+            let lost =
+                outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::ConnectionLost);
+            if !(lost && reached && !delivered && std::mem::take(&mut may_retry)) {
+                return outcome;
+            }
+        }
+    }
+
+    /// Runs a job that writes. The caller is inside [`atomically`](Self::atomically).
+    pub(crate) fn writing<R>(
+        &mut self,
+        store: usize,
+        job: impl FnOnce(&mut Engine<'_>) -> Result<R>,
+    ) -> Result<R> {
+        self.work.claim(&self.settings.stores, store)?;
+        self.engine(store, job)
+    }
+
+    /// Runs a job once on a store's connection.
+    #[inline]
+    pub(crate) fn engine<R>(
+        &mut self,
+        store: usize,
+        job: impl FnOnce(&mut Engine<'_>) -> Result<R>,
+    ) -> Result<R> {
+        let stores = &self.settings.stores;
+        let connection = self.work.connection(stores, store, self.stale)?;
+        let outcome = job(&mut Engine { connection, model: &self.plans.model });
+        if outcome.is_ok() && !connection.state.log.doubt {
+            return outcome;
+        }
+        let error = outcome.as_ref().err();
+        if error.is_some_and(|error| error.kind() == ErrorKind::Mapping) {
+            // Someone may have changed the schema; the next try reads the catalog again.
+            stores[store].schema_changed();
+        }
+        // On some engines any error from the database ends the transaction, so on all it does.
+        let from_host = |error: &crate::error::Error| {
+            error.engine().is_none()
+                && matches!(
+                    error.kind(),
+                    ErrorKind::InvalidData | ErrorKind::Unsupported | ErrorKind::InvalidQuery
+                )
+        };
+        if let Some((transaction, error)) =
+            self.work.transaction.as_mut().zip(error.filter(|error| !from_host(error)))
+        {
+            transaction.failure.get_or_insert_with(|| error.clone());
+        }
+        self.work.inspect(stores, store, error);
+        outcome.map_err(|error| error.with_mechanism(&*stores[store].name))
+    }
+
+    /// Runs a job so that all of its writes are stored, or none: in the open transaction, which then
+    /// fails with it, or in one of its own.
+    pub(crate) fn atomically<R>(&mut self, job: impl FnOnce(&mut Self) -> Result<R>) -> Result<R> {
+        if self.tracker.is_some() {
+            return Err(error!(
+                Unsupported,
+                "a unit of work writes only when it commits, so it cannot run this; use a transaction"
+            ));
+        }
+        let (stores, ledger) = (&self.settings.stores, &self.shared.ledger);
+        if let Some(transaction) = &mut self.work.transaction {
+            transaction.check()?;
+            let before = self.work.take_wrote();
+            let outcome = job(self);
+            let wrote = self.work.take_wrote();
+            if let (Some(transaction), Err(error), true) =
+                (&mut self.work.transaction, &outcome, wrote)
+            {
+                transaction.failure.get_or_insert_with(|| error.clone());
+            }
+            self.work.note_wrote(before || wrote);
+            return outcome;
+        }
+        self.work.release(stores, ledger);
+        self.work.transaction = Some(TransactionState::new(Begin::default(), false));
+        match job(self) {
+            Ok(result) => self.work.commit(stores, ledger).map(|()| result),
+            Err(error) => {
+                self.work.release(stores, ledger);
+                Err(error)
+            }
+        }
+    }
+}
