@@ -1,0 +1,5 @@
+//! The library from outside, where the conformance kit does not reach: a module for each topic.
+
+#![allow(clippy::unwrap_used, clippy::expect_used)]
+
+mod smoke;
