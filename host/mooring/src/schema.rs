@@ -1,86 +1,70 @@
 //! The schema that the maps ask for.
 
+mod lock;
+mod removal;
+mod wanted;
+
 use mooring_core::Capability;
-use mooring_core::schema::{Action, Change, Index, Table};
+use mooring_core::schema::{Action, Change};
 
 use crate::broker::Broker;
 use crate::error::Result;
-use crate::map::class::Generator;
-use crate::map::model::Model;
 use crate::map::own;
-use crate::map::storage::constraint_name;
-
-/// The tables that the classes on a mechanism need, with an index on each foreign key.
-fn wanted(model: &Model, store: usize) -> Result<Vec<Table>> {
-    let mut unused: Vec<_> =
-        model.classes.iter().filter(|class| class.own).map(|class| class.parts[0].table).collect();
-    if model.public().any(|class| class.store == store && class.generator == Generator::HighLow) {
-        let keys = model.own(own::KEYS, store)?.parts[0].table;
-        unused.retain(|table| *table != keys);
-    }
-    let maps = model
-        .tables
-        .iter()
-        .enumerate()
-        .filter(|(id, map)| map.store == store && !map.read_only && !unused.contains(id));
-    let mut tables: Vec<_> = maps.map(|(_, map)| map.table.clone()).collect();
-    for table in &mut tables {
-        for key in &table.foreign_keys {
-            if !table
-                .indexes
-                .iter()
-                .map(|index| &index.columns)
-                .chain([&table.primary_key])
-                .any(|columns| columns.starts_with(&key.columns))
-            {
-                table.indexes.push(Index::new(
-                    constraint_name("ix", &table.name, &key.columns),
-                    key.columns.clone(),
-                    false,
-                ));
-            }
-        }
-    }
-    Ok(tables)
-}
 
 impl Broker {
     /// Creates the tables that the known classes need and that do not exist yet, and if need be the
     /// SQLite file or the folder. Existing tables are left as they are.
     ///
     /// # Errors
-    /// `Mapping` if a map is wrong, or the store's own error.
+    /// `Mapping` if a map is wrong, `Unsupported` inside a transaction, or the store's own error.
     pub fn create_schema(&self) -> Result<()> {
         self.classes()?;
         self.hub.call(None, |context| {
             for (at, store) in context.settings.stores.iter().enumerate() {
-                let tables = wanted(context.model(), at)?;
+                let tables = wanted::managed(context.model(), at)?;
                 if tables.is_empty() {
                     continue;
                 }
-                let mut connection = store.connect(true)?;
-                let session = &mut connection.session;
-                session.lock_schema()?;
-                let (mut changes, mut keys) = (Vec::new(), Vec::new());
-                for table in tables {
-                    if session.describe(&table.name)?.is_none() {
-                        let mut created = table.clone();
-                        if !session.capabilities().has(Capability::FORWARD_REFERENCES) {
-                            keys.extend(
-                                created.foreign_keys.drain(..).map(|key| {
+                lock::exclusively(store, true, |connection| {
+                    let session = &mut connection.session;
+                    let (mut changes, mut keys) = (Vec::new(), Vec::new());
+                    for table in tables.into_iter().map(|map| map.table) {
+                        if session.describe(&table.name)?.is_none() {
+                            let mut created = table.clone();
+                            if !session.capabilities().has(Capability::FORWARD_REFERENCES) {
+                                keys.extend(created.foreign_keys.drain(..).map(|key| {
                                     Change::new(table.clone(), Action::AddForeignKey(key))
-                                }),
-                            );
+                                }));
+                            }
+                            changes.push(Change::new(created, Action::CreateTable));
                         }
-                        changes.push(Change::new(created, Action::CreateTable));
                     }
+                    changes.extend(keys);
+                    session.alter(&changes)
+                })?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Drops the tables of the known classes and their link tables, **with all their rows**. The
+    /// tables of read-only classes stay, and so do Mooring's own, which other programs may share.
+    ///
+    /// # Errors
+    /// `ForeignKeyViolation` if a table that stays refers to one of them; nothing is dropped from
+    /// that mechanism then. Otherwise as for [`create_schema`](Self::create_schema).
+    pub fn drop_schema(&self) -> Result<()> {
+        self.classes()?;
+        self.hub.call(None, |context| {
+            for (at, store) in context.settings.stores.iter().enumerate() {
+                let mut tables = wanted::mapped(context.model(), at);
+                tables.retain(|map| !map.read_only && !own::is_own(&map.table.name.name));
+                if !tables.is_empty() {
+                    lock::exclusively(store, false, |connection| {
+                        let changes = removal::changes(&mut connection.session, &tables)?;
+                        connection.session.alter(&changes)
+                    })?;
                 }
-                changes.extend(keys);
-                let outcome = session.alter(&changes);
-                store.schema_changed();
-                outcome
-                    .and_then(|()| session.unlock_schema())
-                    .map_err(|why| why.with_mechanism(&*store.name))?;
             }
             Ok(())
         })

@@ -1,5 +1,6 @@
 //! Mooring's own tables, as classes that every mechanism has. Their layout is a released format.
 
+use super::class::{ClassMap, Generator};
 use super::file;
 use super::spec::ClassSpec;
 use crate::error::Result;
@@ -13,6 +14,22 @@ key = ["name"]
 attributes.name = { type = "text(200)" }
 attributes.next_key = { type = "int64" }
 "#;
+
+/// Whether a class needs an own table on its mechanism.
+type Need = fn(&ClassMap) -> bool;
+
+/// Every own table. One is created with the schema if a class on the mechanism needs it.
+const TABLES: &[(&str, Need)] = &[(KEYS, |class| class.generator == Generator::HighLow)];
+
+/// The own tables that a class needs on its mechanism.
+pub(crate) fn needed_by(class: &ClassMap) -> impl Iterator<Item = &'static str> {
+    TABLES.iter().filter(|(_, needs)| needs(class)).map(|(table, _)| *table)
+}
+
+/// Whether a table of this name is Mooring's, and so no part of an application's data.
+pub(crate) fn is_own(table: &str) -> bool {
+    TABLES.iter().any(|(own, _)| own.eq_ignore_ascii_case(table))
+}
 
 /// The name of an own class on the mechanism at position `store`.
 pub(crate) fn class_name(table: &str, store: usize) -> String {

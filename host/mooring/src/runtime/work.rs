@@ -45,6 +45,11 @@ impl Drop for Enclosing {
     }
 }
 
+/// Whether the current call comes from inside a transaction's closure.
+pub(crate) fn is_enclosed() -> bool {
+    ENCLOSING.with_borrow(|all| !all.is_empty())
+}
+
 pub(crate) struct TransactionState {
     pub(crate) begin: Begin,
     deadline: Option<Instant>,
