@@ -36,6 +36,9 @@ mod runtime;
 mod schema;
 mod transaction;
 
+// Floor 5
+mod unit_of_work;
+
 pub use mooring_core::dialect::RowLock;
 pub use mooring_core::request::Isolation;
 pub use mooring_core::{Capabilities, Capability};
@@ -68,6 +71,7 @@ pub use crate::query::stream::Stream;
 pub use crate::raw::{Procedure, ResultSet, Results, Sql};
 pub use crate::registry::{PluginInfo, Registry};
 pub use crate::transaction::{Transaction, TransactionOptions};
+pub use crate::unit_of_work::{Handle, UnitOfWork};
 pub use crate::value::{
     Convert, Date, DateTime, Decimal, Field, IntoKey, Time, Timestamp, Type, Uuid, Value, ValueRef,
 };

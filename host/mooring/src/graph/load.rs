@@ -17,7 +17,15 @@ use crate::value::{Key, Value, key_text};
 
 /// The associations to load, as a tree.
 #[derive(Default)]
-pub(crate) struct Includes(Vec<(String, Includes)>);
+pub(crate) struct Includes(Vec<(String, Includes)>, Reload);
+
+/// What becomes of an association that is loaded already.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Reload {
+    #[default]
+    Always,
+    Never,
+}
 
 impl Includes {
     /// Checks each path against the class and its subclasses.
@@ -42,7 +50,12 @@ impl Includes {
     }
 
     pub(crate) fn one(name: &str) -> Self {
-        Self(vec![(name.into(), Self::default())])
+        Self(vec![(name.into(), Self::default())], Reload::Always)
+    }
+
+    /// Leaves what is loaded as it is.
+    pub(crate) fn where_missing(self) -> Self {
+        Self(self.0, Reload::Never)
     }
 
     fn below(&self, name: &str) -> Option<&Self> {
@@ -67,7 +80,7 @@ pub(crate) fn associations(
     cascade: bool,
 ) -> Result<()> {
     let owners = objects.into_iter().map(|object| (object, None)).collect();
-    Loader { context, trail: Vec::new(), seen: HashSet::default() }.level(
+    Loader { context, reload: includes.1, trail: Vec::new(), seen: HashSet::default() }.level(
         owners,
         Some(includes),
         None,
@@ -80,6 +93,7 @@ type Owner<'o> = (&'o mut dyn Object, Option<usize>);
 
 struct Loader<'c, 'm> {
     context: &'c mut Context<'m>,
+    reload: Reload,
     /// The objects that cascades have passed, each with the step before it.
     trail: Vec<((ClassId, Key), Option<usize>)>,
     seen: HashSet<(ClassId, Key)>,
@@ -124,7 +138,9 @@ impl<'m> Loader<'_, 'm> {
                 .zip(&accesses)
                 .filter(|(_, access)| family.contains(&access.class.id))
             {
-                if let Some(record) = object.as_record_mut() {
+                if let Some(record) = object.as_record_mut().filter(|record| {
+                    record.associations().all(|(name, _)| name != association.name)
+                }) {
                     record.open(&association.name, association.is_many());
                 }
                 if object.link(&association.name).is_some() {
@@ -197,6 +213,9 @@ impl<'m> Loader<'_, 'm> {
         for (at, ((object, _), access)) in holders.iter_mut().enumerate() {
             let key = access.pick(&**object, by)?;
             if let Some(link) = object.link(name) {
+                if self.reload == Reload::Never && link.memory().is_some() {
+                    continue;
+                }
                 link.clear();
                 shape = link.target();
             }

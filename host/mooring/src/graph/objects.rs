@@ -11,7 +11,7 @@ use crate::criteria::filter::Node;
 use crate::error::{Result, error};
 use crate::map::class::ClassMap;
 use crate::object::access::Access;
-use crate::object::reader::Reader;
+use crate::object::reader::{Layout, Reader};
 use crate::object::{Object, Storable};
 use crate::plan::Subject;
 use crate::plan::bound::exact;
@@ -19,7 +19,7 @@ use crate::plan::read::{Read, Request};
 use crate::plan::selection::Selection;
 use crate::plan::statement::Parameters;
 use crate::runtime::context::Context;
-use crate::value::Key;
+use crate::value::{Key, Value, ValueRef};
 
 /// A key as the class holds it, or `None` if no object can have it.
 #[inline]
@@ -58,6 +58,11 @@ pub(crate) fn get<'m, T: Storable>(
 ) -> Result<Option<T>> {
     let Some(key) = fitted_key(subject.class, key)? else { return Ok(None) };
     let (read, selection) = (subject.get()?, subject.objects()?);
+    if let Some(tracker) = &mut context.tracker
+        && let Some((class, values)) = tracker.unsaved(&context.plans.model, subject.class, &key)?
+    {
+        return unsaved(selection, class, &values).map(Some);
+    }
     let mut parameters =
         Parameters { values: key.into_iter().collect(), lists: read.parameters.lists.clone() };
     parameters.values.extend(read.parameters.values.iter().skip(subject.class.key.len()).cloned());
@@ -73,6 +78,23 @@ pub(crate) fn get<'m, T: Storable>(
     let mut found = Vec::from_iter(found);
     complete(context, subject.class, &mut found, &[])?;
     Ok(found.pop())
+}
+
+/// An object from values that no store has seen.
+#[cold]
+fn unsaved<T: Storable>(
+    selection: &Selection,
+    class: &ClassMap,
+    values: &[Option<Value>],
+) -> Result<T> {
+    let layout = selection.layout_of(class);
+    let mut row = Batch::new(layout.names.len());
+    let value = |name: &String| values[class.find(name)?].as_ref().map(Value::as_ref);
+    row.push_row(layout.names.iter().map(|name| value(name).unwrap_or(ValueRef::Null)));
+    T::read(&mut Reader::new(
+        row.row(0),
+        &Layout { columns: (0..row.width()).collect(), key: Vec::new(), ..layout.clone() },
+    ))
 }
 
 /// The object for each key, in their order.

@@ -20,6 +20,8 @@ pub trait Link: Send {
     fn push(&mut self, row: &mut Reader<'_>) -> Result<Option<&mut dyn Object>>;
     /// Removes the object added last.
     fn pop(&mut self);
+    /// Removes the members that do not pass.
+    fn retain(&mut self, passes: &mut dyn FnMut(&dyn Object) -> bool);
     /// Adds its members to `all`.
     fn members<'a>(&'a mut self, all: &mut Vec<&'a mut dyn Object>);
 }
@@ -222,6 +224,10 @@ macro_rules! link {
 
             fn pop(&mut self) {
                 self.0.as_mut().and_then(|(members, _)| members.pop());
+            }
+
+            fn retain(&mut self, passes: &mut dyn FnMut(&dyn Object) -> bool) {
+                self.0.iter_mut().for_each(|(members, _)| members.retain(|member| passes(member)));
             }
 
             fn members<'a>(&'a mut self, all: &mut Vec<&'a mut dyn Object>) {

@@ -9,6 +9,7 @@ use super::link::{Link, Many, One};
 use super::reader::Reader;
 use super::{Object, Storable};
 use crate::error::{Error, Result, error};
+use crate::map::class::ClassMap;
 use crate::map::shape::{Event, Shape};
 use crate::value::{Field, Value, ValueRef};
 
@@ -46,6 +47,17 @@ impl Record {
 
     pub(crate) fn from_parts(class: Arc<str>, names: Arc<Vec<String>>, values: Vec<Value>) -> Self {
         Self { class, names, values, links: Vec::new() }
+    }
+
+    /// A record of the values that are present.
+    pub(crate) fn of(class: &ClassMap, values: &[Option<Value>]) -> Self {
+        let present = class
+            .names
+            .iter()
+            .zip(values)
+            .filter_map(|(name, value)| Some((name.clone(), value.clone()?)));
+        let (names, values) = present.unzip();
+        Self::from_parts(Arc::clone(&class.name), Arc::new(names), values)
     }
 
     /// The name of its class; empty for a row of raw SQL or of aggregates.

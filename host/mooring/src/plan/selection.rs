@@ -145,6 +145,11 @@ impl Selection {
         &self.layouts[0].key
     }
 
+    /// The layout for a class of the family.
+    pub(crate) fn layout_of(&self, class: &ClassMap) -> &Layout {
+        self.layouts.iter().find(|layout| layout.class == class.id).unwrap_or(&self.layouts[0])
+    }
+
     /// The layout for the class of this row.
     #[inline]
     pub(crate) fn layout(&self, row: Row<'_>) -> Result<&Layout> {

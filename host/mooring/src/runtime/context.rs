@@ -17,11 +17,12 @@ use crate::map::class::ClassMap;
 use crate::map::model::Model;
 use crate::map::shape::Event;
 use crate::object::Object;
+use crate::object::access::Values;
 use crate::object::record::Record;
 use crate::plan::Plans;
 use crate::plan::read::Read;
 use crate::plan::statement::{Planned, Statement};
-use crate::value::Value;
+use crate::value::{Key, Value};
 
 pub(crate) type KeyGenerator = Arc<dyn Fn(&ClassMap) -> Result<Value> + Send + Sync>;
 pub(crate) type RecordRules = Arc<dyn Fn(Event, &mut Record) -> Result<()> + Send + Sync>;
@@ -43,6 +44,14 @@ pub(crate) trait Tracker {
 
     /// The object was read anew, and what was known of its row no longer holds.
     fn refreshed(&mut self, model: &Model, object: &mut dyn Object) -> Result<()>;
+
+    /// The class and values of an object that is to be saved, and was not read.
+    fn unsaved<'m>(
+        &mut self,
+        model: &'m Model,
+        class: &'m ClassMap,
+        key: &Key,
+    ) -> Result<Option<(&'m ClassMap, Values)>>;
 }
 
 pub(crate) struct Context<'a> {
@@ -59,6 +68,15 @@ impl<'a> Context<'a> {
     #[inline]
     pub(crate) fn model(&self) -> &'a Model {
         &self.plans.model
+    }
+
+    /// Runs a job whose loads a tracker sees.
+    pub(crate) fn tracked<R>(
+        &mut self,
+        tracker: &mut dyn Tracker,
+        job: impl FnOnce(&mut Context<'_>) -> Result<R>,
+    ) -> Result<R> {
+        job(&mut Context { work: self.work, tracker: Some(tracker), ..*self })
     }
 
     #[inline]

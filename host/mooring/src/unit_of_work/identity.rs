@@ -1,0 +1,166 @@
+//! The identity map: what a unit of work knows of each row.
+
+use std::sync::Arc;
+
+use crate::error::{Conflict, Error, Result, error};
+use crate::map::class::ClassMap;
+use crate::map::model::Model;
+use crate::object::Object;
+use crate::object::access::{Access, Values, pick};
+use crate::runtime::ledger::Identity;
+use crate::value::Value;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) enum Fate {
+    #[default]
+    Alive,
+    /// The commit deletes it.
+    Doomed,
+    /// A commit has deleted it, or it was removed before it was ever stored.
+    Gone,
+}
+
+/// One row. A row that is only kept, and never changed or met again, costs no more than this: the
+/// kept object is then its own snapshot.
+#[derive(Default)]
+pub(super) struct Row {
+    /// The slots that hold it as their own object, one for each type.
+    pub(super) slots: smallvec::SmallVec<[usize; 2]>,
+    pub(super) known: Option<Box<Known>>,
+}
+
+pub(super) struct Known {
+    /// The most specific class that it was seen as.
+    pub(super) class: Arc<str>,
+    /// The attribute of each value. The order can change when the broker meets a new struct.
+    names: Arc<Vec<String>>,
+    /// As it was read or last committed; `None` if that is not known, as for a new row.
+    pub(super) before: Option<Values>,
+    /// As it is now, if that differs.
+    pub(super) changed: Option<Values>,
+    /// When `changed` or `before` last moved.
+    pub(super) moved_at: u64,
+    /// The version at which it was first read. Later ones up to the current are this unit's own.
+    first_version: Option<i64>,
+    pub(super) fate: Fate,
+}
+
+impl Known {
+    pub(super) fn new(class: &ClassMap, values: Values, stored: bool) -> Box<Self> {
+        let first_version = version(class, &values).filter(|_| stored);
+        let (before, changed) = if stored { (Some(values), None) } else { (None, Some(values)) };
+        let (class, names) = (Arc::clone(&class.name), Arc::clone(&class.names));
+        Box::new(Self {
+            class,
+            names,
+            before,
+            changed,
+            moved_at: 0,
+            first_version,
+            fate: Fate::Alive,
+        })
+    }
+
+    pub(super) fn current(&self) -> &[Option<Value>] {
+        self.changed.as_ref().or(self.before.as_ref()).map_or(&[], Vec::as_slice)
+    }
+
+    /// Lines the values up with the model's attributes, and makes room for those of `seen_as`.
+    pub(super) fn align<'m>(
+        &mut self,
+        model: &'m Model,
+        seen_as: Option<&'m ClassMap>,
+    ) -> Result<&'m ClassMap> {
+        let own = seen_as
+            .filter(|class| class.name == self.class)
+            .map_or_else(|| model.class(&self.class), Ok)?;
+        let class = seen_as.filter(|class| own.family.contains(&class.id)).unwrap_or(own);
+        if !Arc::ptr_eq(&self.names, &class.names) {
+            for values in self.before.iter_mut().chain(&mut self.changed) {
+                *values = class
+                    .names
+                    .iter()
+                    .map(|name| values[self.names.iter().position(|old| old == name)?].take())
+                    .collect();
+            }
+            (self.class, self.names) = (Arc::clone(&class.name), Arc::clone(&class.names));
+        }
+        Ok(class)
+    }
+
+    /// Takes from another reading of the row the attributes that no earlier one had.
+    pub(super) fn fill(&mut self, read: &[Option<Value>]) {
+        for values in self.before.iter_mut().chain(&mut self.changed) {
+            values
+                .iter_mut()
+                .zip(read)
+                .filter(|(own, _)| own.is_none())
+                .for_each(|(own, read)| own.clone_from(read));
+        }
+    }
+
+    pub(super) fn set(&mut self, at: usize, value: Value) {
+        let changed = self.changed.get_or_insert_with(|| self.before.clone().unwrap_or_default());
+        changed.get_mut(at).into_iter().for_each(|own| *own = Some(value.clone()));
+    }
+
+    /// Fails if an object that comes from outside was read at another version than this row was.
+    pub(super) fn check_version(&self, class: &ClassMap, values: &[Option<Value>]) -> Result<()> {
+        match (self.first_version, version(class, values), version(class, self.current())) {
+            (Some(first), Some(given), Some(current)) if !(first..=current).contains(&given) => {
+                Err(class.about(&pick(values, &class.key), Error::conflicted(Conflict::Changed)))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn version(class: &ClassMap, values: &[Option<Value>]) -> Option<i64> {
+    if let Some(Value::Int(version)) = values.get(class.version?)? { Some(*version) } else { None }
+}
+
+/// An object's values. One that does not fit stays as it is, for the commit to refuse.
+pub(super) fn values_of(access: Access<'_>, object: &dyn Object) -> Values {
+    let lenient = |at| {
+        access.raw(object, at).ok()?.map(|raw| access.class.fit(at, raw.clone()).unwrap_or(raw))
+    };
+    access
+        .values(object)
+        .unwrap_or_else(|_| (0..access.class.attributes.len()).map(lenient).collect())
+}
+
+/// The row that an object stands for, unless it has no key yet.
+pub(super) fn identity_of(
+    model: &Model,
+    access: Access<'_>,
+    object: &dyn Object,
+    stored: bool,
+) -> Option<Identity> {
+    let class = access.class;
+    let key = access
+        .pick(object, &class.key)
+        .ok()
+        .filter(|key| !key.is_empty() && !key.iter().any(Value::is_null))?;
+    let asks_for_one = || {
+        let mut values = vec![None; class.key[0] + 1];
+        values[class.key[0]] = Some(key[0].clone());
+        crate::graph::write::lacks_key(class, &values, object.shape().is_some())
+    };
+    (stored || !crate::criteria::is_blank(&key[0]) || !asks_for_one())
+        .then(|| Identity::new(model, class, key))
+}
+
+pub(super) fn check_key(
+    model: &Model,
+    access: Access<'_>,
+    object: &dyn Object,
+    identity: &Identity,
+) -> Result<()> {
+    match identity_of(model, access, object, true).as_ref() == Some(identity) {
+        true => Ok(()),
+        false => Err(access.class.about(
+            &identity.key,
+            error!(InvalidValue, "its key was changed; delete the object and add a new one"),
+        )),
+    }
+}

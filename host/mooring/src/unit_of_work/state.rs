@@ -1,0 +1,471 @@
+//! The objects that a unit of work keeps, and how they stay in step with its identity map.
+//!
+//! Plain structs cannot share an object, so a row that is reached twice is two copies. Only one kept
+//! object can be edited at a time, though. Its changes are *absorbed* into the map before anything
+//! else happens, and any object is *synchronised* from the map before it is shown.
+
+mod commit;
+mod tracker;
+
+use std::any::Any;
+
+use foldhash::HashMap;
+
+use super::identity::{Fate, Known, Row, check_key, identity_of, values_of};
+use crate::error::{Result, error};
+use crate::graph::load::{self, Includes};
+use crate::graph::node::Verb;
+use crate::graph::walk::walk;
+use crate::map::class::ClassMap;
+use crate::map::model::Model;
+use crate::map::shape::Shape;
+use crate::object::access::Access;
+use crate::object::{Object, Storable};
+use crate::runtime::context::{Context, Tracker};
+use crate::runtime::ledger::Identity;
+use crate::value::Value;
+
+struct Slot {
+    object: Option<Box<dyn Object>>,
+    /// Its row, once it has one.
+    identity: Option<Identity>,
+    /// What the commit does with it; `None` while it cannot have changed.
+    verb: Option<Verb>,
+    synchronised_at: u64,
+    /// A handle names it. Otherwise it is a copy, which goes with the commit.
+    held: bool,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    rows: HashMap<Identity, Row>,
+    slots: Vec<Slot>,
+    /// The slots with a verb.
+    dirty: Vec<usize>,
+    /// The rows that were changed or doomed, some perhaps twice.
+    moved: Vec<Identity>,
+    unchanged: Vec<Identity>,
+    relations: Vec<(usize, String, usize)>,
+    /// The slot that was lent to be edited, and is not absorbed yet.
+    edited: Option<usize>,
+    clock: u64,
+    /// Some object may still hold a member whose row is gone.
+    any_gone: bool,
+}
+
+impl State {
+    pub(super) fn reserve(&mut self, objects: usize) {
+        self.rows.reserve(objects);
+        self.slots.reserve(objects);
+    }
+
+    pub(super) fn any_shape(&self) -> Option<&'static Shape> {
+        self.dirty.iter().rev().find_map(|slot| self.slots[*slot].object.as_ref()?.shape())
+    }
+
+    /// What is known of a row, lined up for `class`. A kept object gives its snapshot now.
+    fn known<'m>(
+        &mut self,
+        model: &'m Model,
+        identity: &Identity,
+        class: Option<&'m ClassMap>,
+    ) -> Result<Option<(&mut Known, &'m ClassMap)>> {
+        let Some(row) = self.rows.get_mut(identity) else { return Ok(None) };
+        if let Some(object) = row
+            .slots
+            .first()
+            .and_then(|slot| self.slots[*slot].object.as_deref())
+            .filter(|_| row.known.is_none())
+        {
+            let access = Access::to(model, object)?;
+            row.known = Some(Known::new(access.class, values_of(access, object), true));
+        }
+        row.known
+            .as_deref_mut()
+            .map(|known| known.align(model, class).map(|class| (known, class)))
+            .transpose()
+    }
+
+    /// Runs `work` on a slot's object, with the object out of the way of the rest of the state.
+    fn borrow<R>(
+        &mut self,
+        model: &Model,
+        slot: usize,
+        work: impl FnOnce(&mut Self, &mut dyn Object) -> Result<R>,
+    ) -> Result<R> {
+        self.snapshot(model, slot)?;
+        let mut object = self.slots[slot]
+            .object
+            .take()
+            .ok_or_else(|| error!(NotFound, "the object was removed"))?;
+        let outcome = work(self, &mut *object);
+        self.slots[slot].object = Some(object);
+        outcome
+    }
+
+    fn snapshot(&mut self, model: &Model, slot: usize) -> Result<()> {
+        self.slots[slot]
+            .identity
+            .clone()
+            .map_or(Ok(()), |identity| self.known(model, &identity, None).map(drop))
+    }
+
+    /// Keeps an object that was just read, unless its row is deleted or is kept already as that type.
+    pub(super) fn keep<T: Storable>(
+        &mut self,
+        model: &Model,
+        mut object: T,
+    ) -> Result<Option<usize>> {
+        let access = Access::to(model, &object)?;
+        let identity = identity_of(model, access, &object, true);
+        if let Some((identity, row)) =
+            identity.as_ref().and_then(|identity| Some((identity, self.rows.get(identity)?)))
+        {
+            let same_type = |slot: &usize| {
+                self.slots[*slot].held
+                    && self.slots[*slot]
+                        .object
+                        .as_deref()
+                        .is_some_and(|kept| (kept as &dyn Any).is::<T>())
+            };
+            let kept = row.slots.iter().copied().find(same_type);
+            if kept.is_none() && !self.loaded(model, &mut object)?
+                || self.fate(identity) != Fate::Alive
+            {
+                return Ok(None);
+            } else if kept.is_some() {
+                return Ok(kept);
+            }
+        }
+        Ok(Some(self.push(Slot {
+            object: Some(Box::new(object)),
+            identity,
+            verb: None,
+            synchronised_at: self.clock,
+            held: true,
+        })))
+    }
+
+    fn push(&mut self, slot: Slot) -> usize {
+        slot.identity.iter().for_each(|identity| {
+            self.rows.entry(identity.clone()).or_default().slots.push(self.slots.len())
+        });
+        self.dirty.extend(slot.verb.map(|_| self.slots.len()));
+        self.slots.push(slot);
+        self.slots.len() - 1
+    }
+
+    fn fate(&self, identity: &Identity) -> Fate {
+        self.rows
+            .get(identity)
+            .and_then(|row| row.known.as_ref())
+            .map_or(Fate::Alive, |known| known.fate)
+    }
+
+    /// Takes an object from the application, for the commit to write.
+    pub(super) fn add(
+        &mut self,
+        model: &Model,
+        mut object: Box<dyn Object>,
+        mut verb: Verb,
+        held: bool,
+    ) -> Result<usize> {
+        walk(model, &mut [&mut *object], true, &mut |_, access, object| {
+            self.check_version(model, access, object)
+        })?;
+        let access = Access::to(model, &*object)?;
+        let identity = identity_of(model, access, &*object, verb == Verb::Update);
+        if let Some(identity) = &identity {
+            match self.known(model, identity, Some(access.class))? {
+                Some((known, _)) if known.fate == Fate::Alive && verb == Verb::Insert => {
+                    return Err(access.class.about(
+                        &identity.key,
+                        error!(UniqueViolation, "is already in the unit of work"),
+                    ));
+                }
+                // Deleted and then stored again, it is an update.
+                Some((known, _)) if known.fate != Fate::Gone => {
+                    (known.fate, verb) = (
+                        Fate::Alive,
+                        if known.before.is_some() { Verb::Update } else { Verb::Save },
+                    )
+                }
+                _ => {
+                    self.rows.entry(identity.clone()).or_default().known =
+                        Some(Known::new(access.class, values_of(access, &*object), false))
+                }
+            }
+            // An earlier copy of the same object may show associations as they no longer are.
+            let earlier = self
+                .rows
+                .get(identity)
+                .into_iter()
+                .flat_map(|row| &row.slots)
+                .copied()
+                .filter(|slot| !self.slots[*slot].held);
+            for slot in earlier.collect::<Vec<_>>() {
+                let mut loaded =
+                    access.class.associations.iter().map(|association| association.name());
+                let has = |object: &mut dyn Object, name| {
+                    object.link(name).is_some_and(|link| link.memory().is_some())
+                };
+                let Slot { object: old, verb: old_verb, .. } = &mut self.slots[slot];
+                if old
+                    .take_if(|old| {
+                        loaded.all(|name| !has(&mut **old, name) || has(&mut *object, name))
+                    })
+                    .is_some()
+                {
+                    verb = old_verb.filter(|old| *old == Verb::Insert).unwrap_or(verb);
+                }
+            }
+        }
+        let slot = self.push(Slot {
+            object: Some(object),
+            identity,
+            verb: Some(verb),
+            synchronised_at: 0,
+            held,
+        });
+        self.absorb(model, slot).map(|()| slot)
+    }
+
+    fn check_version<'m>(
+        &mut self,
+        model: &'m Model,
+        access: Access<'m>,
+        object: &dyn Object,
+    ) -> Result<()> {
+        let Some(identity) =
+            identity_of(model, access, object, false).filter(|_| access.class.version.is_some())
+        else {
+            return Ok(());
+        };
+        match self.known(model, &identity, Some(access.class))? {
+            Some((known, _)) if known.fate == Fate::Alive => {
+                known.check_version(access.class, &values_of(access, object))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Absorbs the object that was lent to be edited.
+    pub(super) fn settle(&mut self, model: &Model) -> Result<()> {
+        self.edited.take().map_or(Ok(()), |slot| self.absorb(model, slot))
+    }
+
+    fn absorb(&mut self, model: &Model, slot: usize) -> Result<()> {
+        // All copies were equal when they were lent, so each is compared with that state.
+        let mut changes: Vec<(Identity, usize, Value)> = Vec::new();
+        let own = self.slots[slot].identity.clone();
+        self.borrow(model, slot, |state, object| {
+            walk(model, &mut [object], true, &mut |visit, access, object| {
+                let (class, identity) =
+                    (access.class, identity_of(model, access, object, visit == 0 && own.is_some()));
+                let Some(identity) =
+                    identity.filter(|identity| visit > 0 || own.as_ref() == Some(identity))
+                else {
+                    return Ok(());
+                };
+                let Some((known, _)) = state.known(model, &identity, Some(class))? else {
+                    return Ok(());
+                };
+                for (at, (new, old)) in
+                    values_of(access, object).into_iter().zip(known.current()).enumerate()
+                {
+                    changes.extend(
+                        new.filter(|new| old.as_ref() != Some(new) && class.version != Some(at))
+                            .map(|new| (identity.clone(), at, new)),
+                    );
+                }
+                Ok(())
+            })
+        })?;
+        self.clock += u64::from(!changes.is_empty() || self.slots[slot].synchronised_at == 0);
+        for (identity, at, value) in changes {
+            if let Some(known) = self.rows.get_mut(&identity).and_then(|row| row.known.as_mut()) {
+                known.set(at, value);
+                known.moved_at = self.clock;
+                self.moved.push(identity);
+            }
+        }
+        Ok(())
+    }
+
+    fn synchronise(&mut self, model: &Model, slot: usize) -> Result<()> {
+        let (since, own) = (
+            std::mem::replace(&mut self.slots[slot].synchronised_at, self.clock),
+            self.slots[slot].identity.clone(),
+        );
+        if since == self.clock {
+            return Ok(());
+        }
+        self.borrow(model, slot, |state, object| {
+            walk(model, &mut [object], true, &mut |visit, access, object| {
+                for association in access.class.associations.iter().filter(|_| state.any_gone) {
+                    let is_gone = |member: &dyn Object| {
+                        let identity = Access::to(model, member)
+                            .ok()
+                            .and_then(|access| identity_of(model, access, member, false));
+                        identity
+                            .and_then(|identity| state.rows.get(&identity)?.known.as_ref())
+                            .is_some_and(|known| known.fate == Fate::Gone && known.moved_at > since)
+                    };
+                    object
+                        .link(association.name())
+                        .into_iter()
+                        .for_each(|link| link.retain(&mut |member| !is_gone(member)));
+                }
+                let identity = identity_of(model, access, object, visit == 0 && own.is_some());
+                let Some(identity) =
+                    identity.filter(|identity| visit > 0 || own.as_ref() == Some(identity))
+                else {
+                    return Ok(());
+                };
+                match state.known(model, &identity, Some(access.class))? {
+                    Some((known, _)) if known.moved_at > since && known.fate != Fate::Gone => {
+                        access.overwrite(object, known.current())
+                    }
+                    _ => Ok(()),
+                }
+            })
+        })
+    }
+
+    /// Whether a slot's object can be lent as it is.
+    pub(super) fn is_ready(&self, slot: usize, to_edit: bool) -> bool {
+        self.edited == Some(slot)
+            || !to_edit && self.edited.is_none() && self.slots[slot].synchronised_at == self.clock
+    }
+
+    pub(super) fn ready(&mut self, model: &Model, slot: usize, to_edit: bool) -> Result<()> {
+        self.object(model, slot)?;
+        if to_edit {
+            self.mark_dirty(model, slot)?;
+            self.edited = Some(slot);
+        }
+        Ok(())
+    }
+
+    fn mark_dirty(&mut self, model: &Model, slot: usize) -> Result<()> {
+        if self.slots[slot].verb.is_none() {
+            self.slots[slot].verb = Some(Verb::Update);
+            self.dirty.push(slot);
+        }
+        self.snapshot(model, slot)
+    }
+
+    pub(super) fn lent(&mut self, slot: usize) -> Option<&mut dyn Object> {
+        self.slots[slot].object.as_deref_mut()
+    }
+
+    /// A slot's object, up to date.
+    pub(super) fn object(&mut self, model: &Model, slot: usize) -> Result<&dyn Object> {
+        let alive = self.slots[slot]
+            .identity
+            .as_ref()
+            .is_none_or(|identity| self.fate(identity) == Fate::Alive);
+        if alive {
+            self.synchronise(model, slot)?;
+        }
+        self.slots[slot]
+            .object
+            .as_deref()
+            .filter(|_| alive)
+            .ok_or_else(|| error!(NotFound, "the object was removed"))
+    }
+
+    pub(super) fn expand(
+        &mut self,
+        context: &mut Context<'_>,
+        slots: &[usize],
+        includes: Includes,
+    ) -> Result<()> {
+        let mut taken = Vec::new();
+        for slot in slots {
+            self.object(context.model(), *slot)?;
+            self.snapshot(context.model(), *slot)?;
+        }
+        taken.extend(
+            slots.iter().filter_map(|slot| Some((*slot, self.slots[*slot].object.take()?))),
+        );
+        let objects = taken.iter_mut().map(|(_, object)| &mut **object).collect();
+        let outcome = context.tracked(self, |context| {
+            load::associations(context, objects, &includes.where_missing(), false)
+        });
+        taken.into_iter().for_each(|(slot, object)| self.slots[slot].object = Some(object));
+        outcome
+    }
+
+    pub(super) fn relate(
+        &mut self,
+        model: &Model,
+        from: usize,
+        association: String,
+        to: usize,
+    ) -> Result<()> {
+        let target = Access::to(model, self.object(model, to)?)?.class;
+        let class = Access::to(model, self.object(model, from)?)?.class;
+        let way = class.association(&association)?;
+        if way.is_many() || !model.classes[way.target].family.contains(&target.id) {
+            return Err(error!(InvalidValue, "does not lead to one {}", target.name)
+                .with_class(class.name())
+                .with_attribute(association));
+        }
+        self.relations.retain(|(other, name, _)| (*other, name) != (from, &association));
+        self.relations.push((from, association, to));
+        self.mark_dirty(model, from).and_then(|()| self.mark_dirty(model, to))
+    }
+
+    pub(super) fn remove(&mut self, model: &Model, slot: usize) -> Result<()> {
+        self.object(model, slot)?;
+        if self.slots[slot].identity.is_some() {
+            self.borrow(model, slot, |state, object| state.delete(model, object))?;
+        }
+        self.slots[slot].object = None;
+        Ok(())
+    }
+
+    /// What is known of an object's row; if nothing, that it was read as the object is.
+    fn or_read<'m>(
+        &mut self,
+        model: &'m Model,
+        object: &dyn Object,
+    ) -> Result<(Identity, &mut Known)> {
+        let access = Access::to(model, object)?;
+        let identity = Identity::new(model, access.class, access.pick(object, &access.class.key)?);
+        self.check_version(model, access, object)?;
+        self.known(model, &identity, Some(access.class))?;
+        let row = self.rows.entry(identity.clone()).or_default();
+        Ok((
+            identity,
+            row.known
+                .get_or_insert_with(|| Known::new(access.class, values_of(access, object), true)),
+        ))
+    }
+
+    pub(super) fn assume_read(
+        &mut self,
+        model: &Model,
+        old: &dyn Object,
+        new: &dyn Object,
+    ) -> Result<()> {
+        let (identity, access) = (self.or_read(model, old)?.0, Access::to(model, new)?);
+        check_key(model, access, new, &identity)
+    }
+
+    pub(super) fn delete(&mut self, model: &Model, object: &dyn Object) -> Result<()> {
+        self.clock += 1;
+        let (clock, (identity, known)) = (self.clock, self.or_read(model, object)?);
+        (known.fate, known.moved_at) =
+            (if known.fate == Fate::Gone { Fate::Gone } else { Fate::Doomed }, clock);
+        self.moved.push(identity);
+        Ok(())
+    }
+
+    pub(super) fn require_unchanged(&mut self, model: &Model, object: &dyn Object) -> Result<()> {
+        let identity = self.or_read(model, object)?.0;
+        self.unchanged.push(identity);
+        Ok(())
+    }
+}

@@ -1,0 +1,177 @@
+//! Turns a unit of work's state into one write, and takes in what that stored.
+
+use foldhash::{HashMap, HashSet};
+
+use super::{Slot, State};
+use crate::error::Result;
+use crate::graph::fetch::Stored;
+use crate::graph::node::{Action, Graph, Verb};
+use crate::graph::walk::walk;
+use crate::graph::write::{Job, write};
+use crate::map::class::ClassMap;
+use crate::map::model::Model;
+use crate::object::Object;
+use crate::object::access::{Access, Values};
+use crate::object::record::Record;
+use crate::runtime::context::Context;
+use crate::runtime::ledger::Identity;
+use crate::unit_of_work::identity::{Fate, Known, check_key, identity_of};
+use crate::value::Key;
+
+impl State {
+    /// A row as it was read.
+    fn stored<'m>(&mut self, model: &'m Model, identity: &Identity) -> Result<Option<Stored<'m>>> {
+        Ok(self
+            .known(model, identity, None)?
+            .and_then(|(known, class)| Some(Stored { class, values: known.before.clone()? })))
+    }
+
+    pub(crate) fn commit(&mut self, context: &mut Context<'_>) -> Result<()> {
+        let model = context.model();
+        let (mut roots, mut reached) = (Vec::new(), HashSet::default());
+        for slot in self.dirty.clone() {
+            let Slot { object: Some(_), identity, .. } = &self.slots[slot] else { continue };
+            let own = identity.clone();
+            if own.as_ref().is_none_or(|identity| self.fate(identity) == Fate::Alive) {
+                self.synchronise(model, slot)?;
+                self.borrow(model, slot, |state, object| {
+                    let stored = own.as_ref().filter(|own| {
+                        state
+                            .rows
+                            .get(own)
+                            .and_then(|row| row.known.as_ref())
+                            .is_some_and(|known| known.before.is_some())
+                    });
+                    stored
+                        .map(|own| check_key(model, Access::to(model, object)?, object, own))
+                        .transpose()?;
+                    walk(model, &mut [object], true, &mut |visit, access, object| {
+                        if let Some(identity) =
+                            identity_of(model, access, object, visit == 0 && own.is_some())
+                        {
+                            state.known(model, &identity, Some(access.class))?;
+                            reached.insert(identity);
+                        }
+                        Ok(())
+                    })
+                })?;
+                roots.push(slot);
+            }
+        }
+        let (mut job, mut loose, mut seen) =
+            (Job { everything: true, ..Job::default() }, Vec::new(), HashSet::default());
+        for identity in
+            self.moved.clone().into_iter().filter(|identity| seen.insert(identity.clone()))
+        {
+            let Some((known, class)) = self.known(model, &identity, None)? else { continue };
+            match (known.fate, &known.before) {
+                (Fate::Doomed, Some(before)) => {
+                    job.deleted_rows.push(Stored { class, values: before.clone() })
+                }
+                // It was changed in an object that has since let go of it.
+                (Fate::Alive, Some(_)) if !reached.contains(&identity) => {
+                    loose.push(Record::of(class, known.current()))
+                }
+                _ => {}
+            }
+        }
+        for identity in self.unchanged.clone() {
+            job.unchanged.extend(self.stored(model, &identity)?);
+        }
+        let places: HashMap<usize, usize> =
+            roots.iter().copied().zip(0..).filter(|_| !self.relations.is_empty()).collect();
+        let relate = |(from, name, to): &(usize, String, usize)| {
+            Some((*places.get(from)?, name.clone(), *places.get(to)?))
+        };
+        let relations: Vec<_> = self.relations.iter().filter_map(relate).collect();
+        let verbs: Vec<_> = roots
+            .iter()
+            .map(|slot| self.slots[*slot].verb.unwrap_or(Verb::Save))
+            .chain([Verb::Update])
+            .collect();
+
+        let mut taken: Vec<_> =
+            roots.iter().filter_map(|slot| self.slots[*slot].object.take()).collect();
+        let mut objects: Vec<&mut dyn Object> = taken
+            .iter_mut()
+            .map(|object| &mut **object)
+            .chain(loose.iter_mut().map(|record| record as _))
+            .collect();
+        let snapshots = |class: &ClassMap, key: &Key| -> Option<Values> {
+            let mut before = self
+                .rows
+                .get(&Identity::new(model, class, key.clone()))?
+                .known
+                .as_ref()
+                .filter(|known| known.fate != Fate::Gone)?
+                .before
+                .clone()?;
+            before.resize(class.attributes.len(), None);
+            Some(before)
+        };
+        let outcome = write(
+            context,
+            &mut objects,
+            &Job { verbs: &verbs, snapshots: Some(&snapshots), relations: &relations, ..job },
+        );
+        roots.iter().zip(taken).for_each(|(slot, object)| self.slots[*slot].object = Some(object));
+        self.committed(model, outcome?)
+    }
+
+    fn committed<'m>(&mut self, model: &'m Model, graph: Graph<'m>) -> Result<()> {
+        self.clock += 1;
+        let clock = self.clock;
+        for identity in std::mem::take(&mut self.moved) {
+            if let Some(known) = self.rows.get_mut(&identity).and_then(|row| row.known.as_mut()) {
+                known.changed.take_if(|_| known.before.is_some());
+                (known.fate, known.moved_at) =
+                    (if known.fate == Fate::Alive { Fate::Alive } else { Fate::Gone }, clock);
+            }
+        }
+        for node in graph.nodes.into_iter().filter(|node| node.action != Action::Keep) {
+            let (identity, removed) =
+                (Identity::new(model, node.class, node.key()), node.is_removed());
+            self.known(model, &identity, Some(node.class))?;
+            let known = &mut self.rows.entry(identity.clone()).or_default().known;
+            match known
+                .as_mut()
+                .filter(|known| known.fate == Fate::Alive)
+                .and_then(|known| known.before.as_mut())
+            {
+                // A row that was read only to raise its version keeps what this unit of work saw of it.
+                Some(before) => {
+                    let written: Vec<_> =
+                        node.changed().chain(node.assigned.iter().copied()).collect();
+                    written.into_iter().for_each(|at| {
+                        before
+                            .get_mut(at)
+                            .into_iter()
+                            .for_each(|own| own.clone_from(&node.values[at]))
+                    });
+                }
+                None => *known = Some(Known::new(node.class, node.values, true)),
+            }
+            known.iter_mut().for_each(|known| {
+                (known.moved_at, known.fate) =
+                    (clock, if removed { Fate::Gone } else { Fate::Alive })
+            });
+            self.any_gone |= removed;
+        }
+        for at in std::mem::take(&mut self.dirty) {
+            let slot = &mut self.slots[at];
+            slot.verb = None;
+            slot.object.take_if(|_| !slot.held);
+            let Some(object) = slot.object.as_deref() else { continue };
+            let identity = identity_of(model, Access::to(model, object)?, object, true);
+            if identity != slot.identity {
+                identity.iter().for_each(|identity| {
+                    self.rows.entry(identity.clone()).or_default().slots.push(at)
+                });
+                slot.identity = identity;
+            }
+        }
+        self.unchanged.clear();
+        self.relations.clear();
+        Ok(())
+    }
+}

@@ -1,0 +1,61 @@
+//! Passes every object that a unit of work loads through its identity map.
+
+use super::State;
+use crate::error::Result;
+use crate::map::class::ClassMap;
+use crate::map::model::Model;
+use crate::object::Object;
+use crate::object::access::{Access, Values};
+use crate::runtime::context::Tracker;
+use crate::runtime::ledger::Identity;
+use crate::unit_of_work::identity::{Fate, Known, identity_of, values_of};
+use crate::value::Key;
+
+impl Tracker for State {
+    fn loaded(&mut self, model: &Model, object: &mut dyn Object) -> Result<bool> {
+        let access = Access::to(model, object)?;
+        let Some(identity) = identity_of(model, access, object, true) else { return Ok(true) };
+        let values = values_of(access, object);
+        match self.known(model, &identity, Some(access.class))? {
+            Some((known, _)) if known.fate == Fate::Doomed => return Ok(false),
+            Some((known, _)) if known.fate == Fate::Alive => {
+                known.fill(&values);
+                if values
+                    .iter()
+                    .zip(known.current())
+                    .any(|(read, current)| read.is_some() && read != current)
+                {
+                    access.overwrite(object, known.current())?;
+                }
+            }
+            _ => {
+                self.rows.entry(identity).or_default().known =
+                    Some(Known::new(access.class, values, true))
+            }
+        }
+        Ok(true)
+    }
+
+    fn refreshed(&mut self, model: &Model, object: &mut dyn Object) -> Result<()> {
+        let access = Access::to(model, object)?;
+        let Some(identity) = identity_of(model, access, object, true) else { return Ok(()) };
+        self.clock += 1;
+        let mut known = Known::new(access.class, values_of(access, object), true);
+        known.moved_at = self.clock;
+        self.rows.entry(identity).or_default().known = Some(known);
+        Ok(())
+    }
+
+    fn unsaved<'m>(
+        &mut self,
+        model: &'m Model,
+        class: &'m ClassMap,
+        key: &Key,
+    ) -> Result<Option<(&'m ClassMap, Values)>> {
+        let known = self.known(model, &Identity::new(model, class, key.clone()), None)?;
+        let new = known.filter(|(known, own)| {
+            known.before.is_none() && known.fate == Fate::Alive && class.family.contains(&own.id)
+        });
+        Ok(new.map(|(known, own)| (own, known.current().to_vec())))
+    }
+}
