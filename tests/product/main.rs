@@ -2,4 +2,8 @@
 
 #![allow(clippy::unwrap_used, clippy::expect_used)]
 
+mod chinook;
+mod existing;
+mod model;
+mod raw;
 mod smoke;

@@ -1,0 +1,1 @@
+//! The same queries on Chinook, wherever it is stored.

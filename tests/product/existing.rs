@@ -1,0 +1,1 @@
+//! The rules on tables and files that another program made.

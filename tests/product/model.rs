@@ -1,0 +1,1 @@
+//! Random rows and random criteria, against a model in plain Rust.

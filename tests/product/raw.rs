@@ -1,0 +1,1 @@
+//! Raw SQL and stored procedures.
