@@ -20,6 +20,12 @@ pub struct Connect {
     pub replica: bool,
 }
 
+impl Connect {
+    /// The [engine code](crate::EngineError::code) of the `Config` error for a store that is missing,
+    /// and that `create` would make. The host takes such a store as one without tables.
+    pub const MISSING: &str = "ENOENT";
+}
+
 /// What a transaction may see of others. A back end may give a stronger level than is asked.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]

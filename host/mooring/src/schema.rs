@@ -1,12 +1,16 @@
 //! The schema that the maps ask for.
 
 mod lock;
+mod names;
 mod removal;
+pub(crate) mod reverse;
+mod script;
 mod wanted;
 
 use mooring_core::Capability;
 use mooring_core::schema::{Action, Change};
 
+use self::reverse::ReversedMaps;
 use crate::broker::Broker;
 use crate::error::Result;
 use crate::map::own;
@@ -60,13 +64,25 @@ impl Broker {
                 let mut tables = wanted::mapped(context.model(), at);
                 tables.retain(|map| !map.read_only && !own::is_own(&map.table.name.name));
                 if !tables.is_empty() {
-                    lock::exclusively(store, false, |connection| {
+                    lock::unless_missing(lock::exclusively(store, false, |connection| {
                         let changes = removal::changes(&mut connection.session, &tables)?;
                         connection.session.alter(&changes)
-                    })?;
+                    }))?;
                 }
             }
             Ok(())
         })
+    }
+
+    /// Writes maps for the tables and views of the default mechanism, or of the one that
+    /// [`on`](Self::on) chose. The maps that the broker has play no part.
+    ///
+    /// # Errors
+    /// `Unsupported` inside a transaction, or the store's own error. A table or column that cannot
+    /// be mapped is no error: it is among the [omissions](ReversedMaps::omissions).
+    pub fn reverse_maps(&self) -> Result<ReversedMaps> {
+        let settings = self.hub.shared.settings.load();
+        let store = &settings.stores[self.hub.home(&settings)?];
+        lock::looking(store, |connection| reverse::reverse(&mut connection.session))
     }
 }

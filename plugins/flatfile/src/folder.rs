@@ -4,6 +4,7 @@ use std::fmt::Write;
 use std::fs;
 use std::path::{Component, Path, PathBuf};
 
+use mooring_core::request::Connect;
 use mooring_core::schema::TableName;
 use mooring_core::{Error, ErrorKind, Result};
 use percent_encoding::percent_decode_str;
@@ -33,18 +34,22 @@ impl Folder {
     /// Checks that the folder is there, or makes it.
     pub(crate) fn open(&self, create: bool) -> Result<()> {
         let root = &self.root;
-        let why = match fs::metadata(root) {
-            Ok(found) if found.is_dir() => return Ok(()),
-            Ok(_) => {
-                "is a file; \"path\" names the folder that holds one file for each table".into()
-            }
-            Err(_) if create => return make(root),
-            Err(why) if why.kind() == std::io::ErrorKind::NotFound => {
-                "does not exist; correct \"path\", or create the schema first".into()
-            }
-            Err(why) => format!("cannot be opened: {why}"),
+        let config = |why: &str| {
+            Error::new(ErrorKind::Config, format!("the folder {} {why}", root.display()))
         };
-        Err(Error::new(ErrorKind::Config, format!("the folder {} {why}", root.display())))
+        match fs::metadata(root) {
+            Ok(found) if found.is_dir() => Ok(()),
+            Ok(_) => Err(config(
+                "is a file; \"path\" names the folder that holds one file for each table",
+            )),
+            Err(_) if create => make(root),
+            Err(why) if why.kind() == std::io::ErrorKind::NotFound => {
+                let missing =
+                    config("does not exist; correct \"path\", or create the schema first");
+                Err(missing.with_engine(Connect::MISSING, why.to_string()))
+            }
+            Err(why) => Err(config(&format!("cannot be opened: {why}"))),
+        }
     }
 
     /// Makes the hidden folder, which a writer needs for its lock.

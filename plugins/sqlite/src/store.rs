@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant, SystemTime};
 
+use mooring_core::request::Connect;
 use mooring_core::{Capabilities, Capability, Error, ErrorKind, Result};
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use rusqlite::config::DbConfig;
@@ -78,8 +79,9 @@ impl Store {
                 folder.map_err(|why| config(&why.to_string()))?;
                 flags |= OpenFlags::SQLITE_OPEN_CREATE;
             }
-            Err(_) => {
-                return Err(config("it does not exist; correct the path, or create the schema"));
+            Err(why) => {
+                let missing = config("it does not exist; correct the path, or create the schema");
+                return Err(missing.with_engine(Connect::MISSING, why.to_string()));
             }
         }
         let opened = match self.open(path, flags, patience) {

@@ -178,10 +178,15 @@ fn attribute(class: &ClassMap, key: &str, name: &str) -> Result<usize> {
     })
 }
 
+/// Whether values of one type can be a foreign key to those of the other. An integer and a whole
+/// decimal are one family for a field, but never equal as values.
+pub(crate) fn can_refer(a: Type, b: Type) -> bool {
+    same_family(a, b) && a.is_integer() == b.is_integer()
+}
+
 fn check_key(held: &ClassMap, key: &str, types: &[Type]) -> Result<()> {
     let wanted: Vec<_> = held.key().map(|attribute| attribute.ty()).collect();
-    // An integer and a whole decimal are one family for a field, but never equal as values.
-    let alike = |(a, b): (&Type, &Type)| same_family(*a, *b) && a.is_integer() == b.is_integer();
+    let alike = |(a, b): (&Type, &Type)| can_refer(*a, *b);
     if !wanted.is_empty() && wanted.len() == types.len() && wanted.iter().zip(types).all(alike) {
         return Ok(());
     }

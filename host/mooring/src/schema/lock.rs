@@ -1,5 +1,7 @@
 //! Work on a schema, by one process at a time.
 
+use mooring_core::request::Connect;
+
 use crate::engine::statements::Connection;
 use crate::error::{Result, error};
 use crate::runtime::store::Store;
@@ -28,4 +30,21 @@ pub(super) fn exclusively<R>(
     outcome
         .and_then(|result| connection.session.unlock_schema().map(|()| result))
         .map_err(|why| why.with_mechanism(&*store.name))
+}
+
+/// Runs a job that only reads. It takes no lock, and creates nothing.
+pub(super) fn looking<R>(
+    store: &Store,
+    job: impl FnOnce(&mut Connection) -> Result<R>,
+) -> Result<R> {
+    refuse_in_transaction()?;
+    job(&mut *store.connect(false)?).map_err(|why| why.with_mechanism(&*store.name))
+}
+
+/// `None` in place of the error for a file or folder that is yet to be made.
+pub(super) fn unless_missing<R>(outcome: Result<R>) -> Result<Option<R>> {
+    match outcome {
+        Err(why) if why.engine().is_some_and(|it| it.code() == Connect::MISSING) => Ok(None),
+        outcome => outcome.map(Some),
+    }
 }
