@@ -70,6 +70,7 @@ pub use crate::query::proxy::Proxy;
 pub use crate::query::stream::Stream;
 pub use crate::raw::{Procedure, ResultSet, Results, Sql};
 pub use crate::registry::{PluginInfo, Registry};
+pub use crate::schema::reverse::ReversedMaps;
 pub use crate::transaction::{Transaction, TransactionOptions};
 pub use crate::unit_of_work::{Handle, UnitOfWork};
 pub use crate::value::{
