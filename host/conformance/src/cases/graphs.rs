@@ -1,0 +1,3 @@
+//! Associations, cascades and inheritance.
+
+cases! {}

@@ -1,0 +1,3 @@
+//! Optimistic and pessimistic locks.
+
+cases! {}

@@ -1,0 +1,3 @@
+//! Transactions and savepoints.
+
+cases! {}

@@ -1,0 +1,3 @@
+//! The unit of work.
+
+cases! {}
