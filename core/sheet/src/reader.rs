@@ -58,6 +58,17 @@ impl<S: Source> Reader<S> {
         self.cursor.cell(column).map(|cell| self.cursor.record().content(cell))
     }
 
+    /// The keys in this line of JSON that belong to no column. [`Sheet::unmatched`] knows only those
+    /// of the first lines, and all of a CSV file.
+    #[inline]
+    pub fn unmatched(&self) -> impl Iterator<Item = &str> {
+        let Cursor { keys, slots, .. } = &self.cursor;
+        let any = !keys.is_empty() && slots.iter().flatten().count() < keys.len();
+        let keys =
+            keys.iter().enumerate().filter(move |(at, _)| any && !slots.contains(&Some(*at)));
+        keys.map(|(_, key)| self.cursor.record().content(key))
+    }
+
     /// The record as the file has it, decoded and without its line end.
     pub fn raw(&self) -> &str {
         self.cursor.record().without_line_end()

@@ -37,6 +37,7 @@ mod schema;
 mod transaction;
 
 // Floor 5
+pub mod transfer;
 mod unit_of_work;
 
 pub use mooring_core::dialect::RowLock;

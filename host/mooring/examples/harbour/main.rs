@@ -43,12 +43,18 @@ struct Stay {
 }
 
 /// Gives a boat the cheapest berth that is long enough and free for its whole stay.
-fn book(store: &impl Persistence, boat: &Boat, arrival: Date, departure: Date) -> Result<Option<Stay>> {
+fn book(
+    store: &impl Persistence,
+    boat: &Boat,
+    arrival: Date,
+    departure: Date,
+) -> Result<Option<Stay>> {
     let taken = Berth::STAYS.any(Stay::ARRIVAL.lt(departure).and(Stay::DEPARTURE.gt(arrival)));
     let fitting = Berth::find().filter(Berth::METRES.ge(boat.metres).and(!taken));
     let Some(berth) = fitting.order_by(Berth::NIGHTLY).first(store)? else { return Ok(None) };
     let fee = berth.nightly * Decimal::from(departure.days() - arrival.days());
-    let mut stay = Stay { id: 0, boat_id: boat.id, berth_code: berth.code, arrival, departure, fee };
+    let mut stay =
+        Stay { id: 0, boat_id: boat.id, berth_code: berth.code, arrival, departure, fee };
     store.insert(&mut stay)?;
     Ok(Some(stay))
 }
@@ -62,7 +68,12 @@ fn open_season(broker: &Broker) -> Result<Vec<Boat>> {
         stays: Many::default(),
     });
     let boats = [("Tern", 72), ("Ørnen", 98), ("ørret", 64), ("Zephyr", 142)];
-    let mut boats = boats.map(|(name, decimetres)| Boat { id: 0, name: name.into(), metres: Decimal::new(decimetres, 1), stays: Many::default() });
+    let mut boats = boats.map(|(name, decimetres)| Boat {
+        id: 0,
+        name: name.into(),
+        metres: Decimal::new(decimetres, 1),
+        stays: Many::default(),
+    });
     broker.transaction(|tx| {
         // Deleting a boat deletes its stays, so the program can be run again.
         Boat::find().delete(tx)?;
@@ -77,30 +88,55 @@ fn run(config: &str) -> Result<()> {
     let broker = Broker::open(config)?;
     broker.register::<Berth>()?.register::<Boat>()?.create_schema()?;
     let plugin = broker.plugin()?;
-    eprintln!("plugin {} from {}", plugin.name(), plugin.file().map_or("this program".into(), |file| file.display().to_string()));
+    eprintln!(
+        "plugin {} from {}",
+        plugin.name(),
+        plugin.file().map_or("this program".into(), |file| file.display().to_string())
+    );
 
     let boats = open_season(&broker)?;
-    let requests = [(0, "2027-06-01", "2027-06-05"), (1, "2027-06-02", "2027-06-04"), (2, "2027-06-03", "2027-06-06"), (3, "2027-06-05", "2027-06-08"), (3, "2027-06-06", "2027-06-08"), (0, "2027-06-10", "2027-06-11")];
+    let requests = [
+        (0, "2027-06-01", "2027-06-05"),
+        (1, "2027-06-02", "2027-06-04"),
+        (2, "2027-06-03", "2027-06-06"),
+        (3, "2027-06-05", "2027-06-08"),
+        (3, "2027-06-06", "2027-06-08"),
+        (0, "2027-06-10", "2027-06-11"),
+    ];
     for (boat, arrival, departure) in requests.map(|(at, from, to)| (&boats[at], from, to)) {
         match broker.transaction(|tx| book(tx, boat, arrival.parse()?, departure.parse()?))? {
-            Some(stay) => println!("{:<7} {arrival} to {departure}  berth {}  {:>7}", boat.name, stay.berth_code, stay.fee),
+            Some(stay) => println!(
+                "{:<7} {arrival} to {departure}  berth {}  {:>7}",
+                boat.name, stay.berth_code, stay.fee
+            ),
             None => println!("{:<7} {arrival} to {departure}  no berth is free", boat.name),
         }
     }
 
     println!("\nTakings");
-    for (berth, stays, fees) in Stay::find().select((Stay::BERTH_CODE, count(), Stay::FEE.sum())).all(&broker)? {
+    for (berth, stays, fees) in
+        Stay::find().select((Stay::BERTH_CODE, count(), Stay::FEE.sum())).all(&broker)?
+    {
         println!("  berth {berth}: {} from {stays}", fees.unwrap_or_default());
     }
     println!("\nBoats that begin with \"ør\", in any case");
-    for boat in Boat::find().filter(Boat::NAME.istarts_with("ør")).order_by(Boat::NAME).with(Boat::STAYS).all(&broker)? {
-        let berths: Vec<_> = boat.stays.get()?.iter().map(|stay| stay.berth_code.as_str()).collect();
+    for boat in Boat::find()
+        .filter(Boat::NAME.istarts_with("ør"))
+        .order_by(Boat::NAME)
+        .with(Boat::STAYS)
+        .all(&broker)?
+    {
+        let berths: Vec<_> =
+            boat.stays.get()?.iter().map(|stay| stay.berth_code.as_str()).collect();
         println!("  {} at {}", boat.name, berths.join(", "));
     }
 
-    let mut twin = Boat { id: 0, name: "Tern".into(), metres: Decimal::TEN, stays: Many::default() };
+    let mut twin =
+        Boat { id: 0, name: "Tern".into(), metres: Decimal::TEN, stays: Many::default() };
     match broker.insert(&mut twin) {
-        Err(error) if error.kind() == ErrorKind::UniqueViolation => println!("\nA second Tern is refused."),
+        Err(error) if error.kind() == ErrorKind::UniqueViolation => {
+            println!("\nA second Tern is refused.")
+        }
         other => other?,
     }
     Ok(())
