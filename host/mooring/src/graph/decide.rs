@@ -5,6 +5,7 @@ use foldhash::HashMap;
 
 use super::fetch::{self, Stored};
 use super::node::{Action, Graph, Node};
+use super::rules::ClassRules;
 use crate::error::{Conflict, Error, Result, error};
 use crate::map::class::ClassMap;
 use crate::runtime::context::Context;
@@ -48,7 +49,7 @@ pub(super) fn decide<'m>(context: &mut Context<'m>, graph: &mut Graph<'m>) -> Re
             recognise(context, node);
         }
     }
-    let must_read = |node: &Node<'_>| match node.action {
+    let must_read = |node: &Node<'m>| match node.action {
         Action::Save => true,
         Action::Keep | Action::Insert => false,
         _ if node.action == Action::Update
@@ -62,7 +63,9 @@ pub(super) fn decide<'m>(context: &mut Context<'m>, graph: &mut Graph<'m>) -> Re
             unknown_version
                 || node.class.inheritance.is_some()
                 || node.class.soft_delete.is_some()
-                || node.is_removed() && node.values.contains(&None)
+                || node.values.contains(&None)
+                    && (node.is_removed()
+                        || ClassRules::of(context, node.class).is_ok_and(|rules| !rules.is_empty()))
         }
     };
     for (root, nodes) in graph.by_root(must_read) {
@@ -140,6 +143,8 @@ fn settle<'m>(context: &mut Context<'m>, node: &mut Node<'m>, stored: Stored<'m>
         return Err(gone(node));
     }
     node.action = if node.action == Action::Save { Action::Update } else { node.action };
+    // The struct of a base class knows nothing of the rules of its subclasses.
+    node.typed &= node.class.id == stored.class.id;
     node.class = stored.class;
     node.values.resize(stored.values.len(), None);
     let stored = Node::stored(stored, Action::Keep);
@@ -151,6 +156,8 @@ fn settle<'m>(context: &mut Context<'m>, node: &mut Node<'m>, stored: Stored<'m>
             .zip(stored.values)
             .filter(|(own, _)| own.is_none())
             .for_each(|(own, value)| *own = value);
+    } else if node.values.contains(&None) {
+        node.rest = Some(stored.values.into());
     }
     Ok(())
 }

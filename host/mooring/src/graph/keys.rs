@@ -8,8 +8,9 @@ use mooring_core::{Batch, Capability};
 
 use crate::criteria::{Deleted, Query};
 use crate::engine::Engine;
-use crate::error::{ErrorKind, Result, error};
+use crate::error::{Error, ErrorKind, Result, error};
 use crate::map::class::{ClassMap, Generator};
+use crate::map::model::Model;
 use crate::map::own;
 use crate::plan::read::{Read, Request, Want};
 use crate::plan::statement::{
@@ -78,6 +79,24 @@ fn counter(root: &ClassMap) -> String {
     root.name().into()
 }
 
+/// The key table of a class's mechanism.
+pub(super) fn table(model: &Model, class: &ClassMap) -> Result<TableRef> {
+    Ok(TableRef(model.tables[model.own(own::KEYS, class.store)?.parts[0].table].clone()))
+}
+
+/// Says what to do if a statement on the key table did not find it.
+pub(super) fn without_table(class: &ClassMap, why: Error) -> Error {
+    match why.kind() {
+        ErrorKind::Mapping => error!(
+            Mapping,
+            "needs the table \"{}\" for its keys; `mooring schema migrate` makes it",
+            own::KEYS
+        )
+        .with_class(class.name()),
+        _ => why,
+    }
+}
+
 fn is_single_writer(context: &mut Context<'_>, class: &ClassMap) -> Result<bool> {
     context.engine(class.store, |engine| Ok(engine.has(Capability::SINGLE_WRITER)))
 }
@@ -125,17 +144,9 @@ fn high_low(
     let floor = highest(context, root)?
         .max(given)
         .max(context.shared.ledger.floor(model, root).unwrap_or(0));
-    let table = TableRef(model.tables[model.own(own::KEYS, root.store)?.parts[0].table].clone());
+    let table = table(model, root)?;
     let reserve = |engine: &mut Engine<'_>| {
-        reserve(engine, &table, &name, floor, count + BLOCK).map_err(|why| match why.kind() {
-            ErrorKind::Mapping => error!(
-                Mapping,
-                "needs the table \"{}\" for its keys; `mooring schema migrate` makes it",
-                own::KEYS
-            )
-            .with_class(root.name()),
-            _ => why,
-        })
+        reserve(engine, &table, &name, floor, count + BLOCK).map_err(|why| without_table(root, why))
     };
     if is_single_writer(context, root)? {
         // A second connection would wait for the caller, so the block is part of its transaction.

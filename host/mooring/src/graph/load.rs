@@ -156,7 +156,13 @@ impl<'m> Loader<'_, 'm> {
                         .with_attribute(&association.name));
                 }
             }
-            self.fill(&mut holders, association)?;
+            if let Err(why) = self.fill(&mut holders, association) {
+                // What was read so far would pass for all there is.
+                for ((object, _), _) in holders {
+                    object.link(&association.name).into_iter().for_each(|link| link.unload());
+                }
+                return Err(why);
+            }
             if below.is_some_and(|below| !below.0.is_empty())
                 || cascades(model, &model.classes[association.target])
             {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use foldhash::{HashMap, HashSet};
-use mooring_core::Batch;
+use mooring_core::{Batch, Row};
 
 use super::collect::clear;
 use super::fetch;
@@ -108,6 +108,8 @@ pub(super) fn orphans<'m>(context: &mut Context<'m>, graph: &mut Graph<'m>) -> R
                 continue;
             }
             node.expected = node.expected.or(node.version());
+            // A struct that was only referred to has not been asked for its rules.
+            node.typed &= node.action != Action::Keep;
             if association.dependent {
                 node.action =
                     if node.class.soft_delete.is_some() { Action::Mark } else { Action::Delete };
@@ -205,6 +207,11 @@ pub(super) fn store_links<'m>(context: &mut Context<'m>, graph: &mut Graph<'m>) 
             continue;
         }
         let pair = &columns[..by.len() + to.len()];
+        let mut inserted = columns.clone();
+        if let Some(far) = far_position(graph, association) {
+            added = appended(context, &table, [by, to], far, &added)?;
+            inserted.push(far);
+        }
         context
             .writing(table.store, |engine| {
                 for some in removed.chunks(pair.len() * 128) {
@@ -239,7 +246,7 @@ pub(super) fn store_links<'m>(context: &mut Context<'m>, graph: &mut Graph<'m>) 
                     engine.insert(
                         &Insert {
                             table: table.clone(),
-                            columns: columns.clone(),
+                            columns: inserted,
                             generated: None,
                             bulk: false,
                         },
@@ -254,6 +261,51 @@ pub(super) fn store_links<'m>(context: &mut Context<'m>, graph: &mut Graph<'m>) 
             })?;
     }
     Ok(())
+}
+
+/// The column by which the other side of a link table orders it, if that is not this side's own.
+fn far_position(graph: &Graph<'_>, association: &AssociationMap) -> Option<usize> {
+    let Route::Through { id, position, .. } = &association.route else { return None };
+    let mut all = graph.model.classes.iter().flat_map(|class| &class.associations);
+    all.find_map(|other| match &other.route {
+        Route::Through { position: far, id: table, .. } if table == id && far != position => {
+            far.filter(|_| other.is_inverse_of(association))
+        }
+        _ => None,
+    })
+}
+
+/// New link rows, each with the position at the end of the other side's list.
+fn appended(
+    context: &mut Context<'_>,
+    table: &TableRef,
+    [by, to]: [&[usize]; 2],
+    position: usize,
+    added: &Batch,
+) -> Result<Batch> {
+    let far_key = |row: Row<'_>| -> Key {
+        row.values().skip(by.len()).take(to.len()).map(ValueRef::to_value).collect()
+    };
+    let lists = stored_links(
+        context,
+        table,
+        [to, by],
+        Some(position),
+        added.rows().map(far_key).collect(),
+    )?;
+    let mut last: HashMap<Key, i64> = HashMap::default();
+    for (key, list) in lists {
+        if let Some(Value::Int(highest)) = list.into_values().max() {
+            last.insert(key, highest);
+        }
+    }
+    let mut rows = Batch::new(added.width() + 1);
+    for row in added.rows() {
+        let place = last.entry(far_key(row)).or_insert(-1);
+        *place = place.saturating_add(1);
+        rows.push_row(row.values().chain([ValueRef::Int(*place)]));
+    }
+    Ok(rows)
 }
 
 /// For each owner, the keys that it is linked to, with their positions.

@@ -44,6 +44,8 @@ pub(crate) struct Node<'m> {
     pub(crate) values: Values,
     /// The values as they were read, if that is known. Only what differs is then written.
     pub(crate) before: Option<Values>,
+    /// The stored values, which rules are shown for the attributes that the object lacks.
+    pub(crate) rest: Option<Box<[Option<Value>]>>,
     /// Its key is still to be generated, or to come from another node.
     pub(crate) pending: bool,
     pub(crate) needs: Vec<Need<'m>>,
@@ -57,7 +59,7 @@ pub(crate) struct Node<'m> {
     pub(crate) verified: bool,
     /// It must be unchanged in the store, even if it is not written.
     pub(crate) verify: bool,
-    /// A struct stands behind it, which runs its own rules.
+    /// A struct of the row's class stands behind it, which runs its own rules.
     pub(crate) typed: bool,
     /// The node whose delete cascaded to this one.
     pub(crate) doomed_by: Option<(usize, &'m AssociationMap)>,
@@ -72,6 +74,7 @@ impl<'m> Node<'m> {
             action,
             values,
             before: None,
+            rest: None,
             pending: false,
             needs: Vec::new(),
             assigned: Default::default(),
@@ -97,6 +100,11 @@ impl<'m> Node<'m> {
 
     pub(crate) fn key(&self) -> Key {
         pick(&self.values, &self.class.key)
+    }
+
+    /// An attribute as the row will hold it, if that is known.
+    pub(crate) fn value(&self, at: usize) -> Option<&Value> {
+        self.values[at].as_ref().or_else(|| self.rest.as_ref()?.get(at)?.as_ref())
     }
 
     pub(crate) fn version(&self) -> Option<i64> {

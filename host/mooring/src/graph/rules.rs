@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::node::{Action, Node};
-use crate::error::{Result, error};
+use crate::error::{Error, Result, error};
 use crate::map::class::ClassMap;
 use crate::map::shape::{Event, RulesOnValues};
 use crate::object::record::Record;
@@ -70,34 +70,39 @@ impl<'m> ClassRules<'m> {
                 .zip(given)
                 .filter(|((_, value), given)| may_change && value != given)
             {
-                node.assign(*at, class.fit(*at, value)?);
+                change(node, *at, value)?;
             }
         }
         for rules in &self.registered {
             let present = class
                 .names
                 .iter()
-                .zip(&node.values)
-                .filter_map(|(name, value)| Some((name.clone(), value.clone()?)));
+                .enumerate()
+                .filter_map(|(at, name)| Some((name.clone(), node.value(at)?.clone())));
             let (names, values) = present.unzip();
             let mut record = Record::from_parts(Arc::clone(&class.name), Arc::new(names), values);
             rules(event, &mut record)?;
             for (name, value) in record.values().filter(|_| may_change) {
                 let at = class.position(name)?;
-                if class.key.contains(&at) && node.values[at].as_ref() != Some(value) {
-                    return Err(class.about_attribute(
-                        at,
-                        error!(
-                            InvalidValue,
-                            "is part of the key, which a record's rules cannot change"
-                        ),
-                    ));
+                if node.value(at) != Some(value) {
+                    change(node, at, value.clone())?;
                 }
-                node.assign(at, class.fit(at, value.clone())?);
             }
         }
         Ok(())
     }
+}
+
+/// Gives a node a value that a rule has set.
+fn change(node: &mut Node<'_>, at: usize, value: Value) -> Result<()> {
+    if node.class.key.contains(&at) {
+        return Err(changed_key(node.class, at));
+    }
+    node.class.fit(at, value).map(|value| node.assign(at, value))
+}
+
+pub(super) fn changed_key(class: &ClassMap, at: usize) -> Error {
+    class.about_attribute(at, error!(InvalidValue, "is part of the key, which a rule has changed"))
 }
 
 /// A field's value for a struct that is made from a record. What Mooring has yet to fill in is
@@ -108,7 +113,7 @@ fn stand_in(node: &Node<'_>, at: usize) -> Result<Value> {
         || class.version == Some(at)
         || attribute.is_computed()
         || node.needs.iter().any(|need| need.by.contains(&at));
-    match (&node.values[at], attribute.ty()) {
+    match (node.value(at), attribute.ty()) {
         (Some(value), _) if !value.is_null() || !filled_later => Ok(value.clone()),
         (_, Type::Uuid) if filled_later => Ok(crate::value::Uuid::nil().into()),
         (_, Type::Text(_)) if filled_later => Ok("".into()),

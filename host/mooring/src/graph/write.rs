@@ -9,12 +9,12 @@ pub(crate) use super::doom::mark;
 use super::fetch::Stored;
 pub(crate) use super::integrity::guards_deletes;
 use super::node::{Action, Graph, Node, Verb};
-use super::rules::{ClassRules, events};
+use super::rules::{ClassRules, changed_key, events};
 use super::store::Writer;
 pub(crate) use super::store::default_of;
 use super::walk::walk;
 use super::{decide, doom, guard, integrity, members};
-use crate::error::{Result, error};
+use crate::error::{ErrorKind, Result, error};
 use crate::map::class::{ClassId, Generator, Route};
 use crate::map::shape::Event;
 use crate::object::Object;
@@ -54,10 +54,15 @@ pub(crate) fn write<'m>(
 ) -> Result<Graph<'m>> {
     let model = context.model();
     let mut overwritten: Vec<(usize, usize, Option<Value>)> = Vec::new();
+    let mut refused = None;
     let outcome = context.atomically(|context| {
         let mut rules = Rules(HashMap::default());
         let mut graph = prepare(context, objects, job, &mut rules)?;
-        Writer { context, graph: &mut graph }.store()?;
+        if let Err(why) = (Writer { context, graph: &mut graph }).store() {
+            let nameless = why.kind() == ErrorKind::ForeignKeyViolation && why.key().is_none();
+            refused = nameless.then_some(graph);
+            return Err(why);
+        }
         integrity::check(context, &graph)?;
         note_for_rollback(context, &graph);
         walk(model, objects, job.everything, &mut |visit, access, object| {
@@ -92,7 +97,10 @@ pub(crate) fn write<'m>(
         }
         _ => {}
     }
-    outcome
+    outcome.map_err(|why| match refused {
+        Some(graph) => integrity::explain(context, &graph, why),
+        None => why,
+    })
 }
 
 /// The graph with every node decided, checked by its rules, and locked where that takes a read.
@@ -296,16 +304,24 @@ impl<'m> Rules<'m> {
             return Ok(false);
         }
         let mut done = vec![false; graph.nodes.len()];
-        walk(graph.model, objects, job.everything, &mut |visit, _, object| {
+        walk(graph.model, objects, job.everything, &mut |visit, access, object| {
             let (at, node) = (graph.visits[visit], &graph.nodes[graph.visits[visit]]);
             // Every copy of a row is prepared, or they would differ afterwards.
             let first = !std::mem::replace(&mut done[at], true);
             let Some((before, after)) = events(node.action)
-                .filter(|_| !node.is_removed() && (first || phase == Phase::Before))
+                .filter(|_| node.typed && !node.is_removed() && (first || phase == Phase::Before))
             else {
                 return Ok(());
             };
             match phase {
+                Phase::Before if node.action == Action::Update => {
+                    let key = |object: &dyn Object| access.pick(object, &access.class.key);
+                    let old = key(object)?;
+                    object.prepare(before).and_then(|()| match key(object)? == old {
+                        true => Ok(()),
+                        false => Err(changed_key(access.class, access.class.key[0])),
+                    })
+                }
                 Phase::Before => object.prepare(before),
                 Phase::Validate => object.inspect(Event::Validate),
                 Phase::After => object.inspect(after),
@@ -325,19 +341,17 @@ impl<'m> Rules<'m> {
         if !self.meet(context, graph)? {
             return Ok(());
         }
-        for object in job.deleted {
-            let access = Access::to(graph.model, *object)?;
-            let outcome =
-                object.inspect(if after { Event::AfterDelete } else { Event::BeforeDelete });
-            outcome.map_err(|why| {
-                access
-                    .class
-                    .about(&access.pick(*object, &access.class.key).unwrap_or_default(), why)
-            })?;
-        }
         for at in &graph.visits {
             // A struct that is doomed by a cascade was not asked; its values are.
             graph.nodes[*at].typed &= !graph.nodes[*at].is_removed();
+        }
+        for object in job.deleted {
+            let access = Access::to(graph.model, *object)?;
+            let found = graph.find(access.class, access.pick(*object, &access.class.key)?);
+            if let Some(node) = found.map(|at| &graph.nodes[at]).filter(|node| node.typed) {
+                let event = if after { Event::AfterDelete } else { Event::BeforeDelete };
+                object.inspect(event).map_err(|why| node.about(why))?;
+            }
         }
         // A row whose version only rises for a member of its aggregate is not itself changed.
         for node in

@@ -309,6 +309,11 @@ impl ClassMap {
         if key.is_empty() { error } else { error.with_key(key_text(key.iter().map(Value::as_ref))) }
     }
 
+    /// Whether its objects are in several tables that know nothing of each other.
+    pub(crate) fn is_spread(&self) -> bool {
+        self.inheritance == Some(Inheritance::Concrete) && self.family.len() > 1
+    }
+
     /// Says of an error that it is about one attribute.
     pub(crate) fn about_attribute(&self, attribute: usize, error: Error) -> Error {
         error.with_class(self.name()).with_attribute(&self.names[attribute])

@@ -19,7 +19,8 @@ attributes.next_key = { type = "int64" }
 type Need = fn(&ClassMap) -> bool;
 
 /// Every own table. One is created with the schema if a class on the mechanism needs it.
-const TABLES: &[(&str, Need)] = &[(KEYS, |class| class.generator == Generator::HighLow)];
+const TABLES: &[(&str, Need)] =
+    &[(KEYS, |class| class.generator == Generator::HighLow || class.is_spread())];
 
 /// The own tables that a class needs on its mechanism.
 pub(crate) fn needed_by(class: &ClassMap) -> impl Iterator<Item = &'static str> {

@@ -16,6 +16,8 @@ pub trait Link: Send {
     fn memory(&mut self) -> Option<&mut Memory>;
     /// Makes it loaded and empty.
     fn clear(&mut self);
+    /// Makes it not loaded.
+    fn unload(&mut self);
     /// Adds the object in a row, and gives it.
     fn push(&mut self, row: &mut Reader<'_>) -> Result<Option<&mut dyn Object>>;
     /// Removes the object added last.
@@ -211,6 +213,10 @@ macro_rules! link {
 
             fn clear(&mut self) {
                 *self = Self(Some(Default::default()));
+            }
+
+            fn unload(&mut self) {
+                *self = Self(None);
             }
 
             fn push(&mut self, row: &mut Reader<'_>) -> Result<Option<&mut dyn Object>> {

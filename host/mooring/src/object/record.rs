@@ -118,9 +118,10 @@ impl Record {
 
     /// The names of the loaded associations, each with whether it leads to many.
     pub fn associations(&self) -> impl Iterator<Item = (&str, bool)> {
-        self.links
-            .iter()
-            .map(|(name, related)| (name.as_str(), matches!(related, Related::Many(_))))
+        self.links.iter().filter_map(|(name, related)| match related {
+            Related::One(one) => one.is_loaded().then_some((name.as_str(), false)),
+            Related::Many(many) => many.is_loaded().then_some((name.as_str(), true)),
+        })
     }
 
     /// The record that a to-one association leads to.

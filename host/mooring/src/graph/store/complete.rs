@@ -1,0 +1,163 @@
+//! The values that the application leaves to Mooring or to the database: defaults, versions,
+//! generated keys and computed columns.
+
+use foldhash::HashMap;
+use mooring_core::schema::ColumnDefault;
+
+use super::Writer;
+use crate::error::{Result, error};
+use crate::graph::node::{Action, Node};
+use crate::graph::{fetch, keys};
+use crate::map::class::{AttributeMap, ClassId, Generator};
+use crate::value::{Timestamp, Type, Value, ValueRef};
+
+/// The default that the host gives an attribute, so that it is the same on every back end.
+pub(crate) fn default_of(attribute: &AttributeMap) -> Result<Option<Value>> {
+    let (ty, now) = (attribute.ty(), || Timestamp::now().utc());
+    Ok(Some(match &attribute.column.default {
+        Some(ColumnDefault::Value(text)) => ty.parse(text)?,
+        Some(ColumnDefault::Now) if ty == Type::Date => now().date().into(),
+        Some(ColumnDefault::Now) if ty == Type::Time => now().time().into(),
+        Some(ColumnDefault::Now) => ty.fit(ValueRef::DateTime(now()))?.to_value(),
+        _ => return Ok(None),
+    }))
+}
+
+impl<'m> Writer<'_, 'm> {
+    /// Fills in defaults, versions and generated keys, and refuses a missing value before any write.
+    pub(super) fn complete(&mut self) -> Result<()> {
+        let mut keyless = std::collections::BTreeMap::<ClassId, Vec<usize>>::new();
+        for (index, node) in self
+            .graph
+            .nodes
+            .iter_mut()
+            .enumerate()
+            .filter(|(_, node)| !matches!(node.action, Action::Keep | Action::Delete))
+        {
+            let (class, new) = (node.class, node.action == Action::Insert);
+            if let Some(at) = class.version {
+                let next = next_version(node).ok_or_else(|| {
+                    node.about(
+                        class.about_attribute(at, error!(InvalidValue, "cannot rise any further")),
+                    )
+                })?;
+                node.assign(at, class.fit(at, Value::Int(next))?);
+            }
+            for (at, attribute) in class.attributes.iter().enumerate() {
+                let missing = node.values[at]
+                    .as_ref()
+                    .map_or(new, |value| value.is_null() && !attribute.is_nullable());
+                if !missing
+                    || node.pending
+                        && class.key.contains(&at)
+                        && class.generator != Generator::Assigned
+                    || node.needs.iter().any(|need| need.by.contains(&at))
+                {
+                    continue;
+                }
+                match default_of(attribute)?.filter(|_| new) {
+                    Some(default) => node.assign(at, default),
+                    None if attribute.is_computed() || new && attribute.is_filled_by_store() => {
+                        node.values[at] = None
+                    }
+                    None if attribute.is_nullable() => node.assign(at, Value::Null),
+                    None if new && class.soft_delete == Some(at) => {
+                        node.assign(at, Value::Bool(false))
+                    }
+                    None => {
+                        return Err(node.about(
+                            class.about_attribute(at, error!(NotNullViolation, "cannot be NULL")),
+                        ));
+                    }
+                }
+            }
+            match (&node.values[class.key[0]], new && class.generator != Generator::Assigned) {
+                (_, true) if node.pending && node.needs.iter().all(|need| need.by != class.key) => {
+                    keyless.entry(class.id).or_default().push(index)
+                }
+                (Some(Value::Int(key)), true) if class.generator == Generator::HighLow => {
+                    keys::note_given(self.context, class, *key)
+                }
+                _ => {}
+            }
+        }
+        for (id, nodes) in keyless {
+            let class = &self.graph.model.classes[id];
+            let floor = self.highest_given(class.root);
+            for (at, key) in nodes
+                .iter()
+                .zip(keys::generate(self.context, class, nodes.len(), floor)?.into_iter().flatten())
+            {
+                self.graph.nodes[*at].assign(class.key[0], key);
+                self.graph.nodes[*at].pending = false;
+            }
+        }
+        Ok(())
+    }
+
+    /// The highest whole-number key among a hierarchy's nodes, which the store has yet to see.
+    fn highest_given(&self, root: ClassId) -> i64 {
+        let given = self.graph.nodes.iter().filter(|node| node.class.root == root && !node.pending);
+        given
+            .filter_map(|node| {
+                if let Some(Value::Int(key)) = node.values[node.class.key[0]] {
+                    Some(key)
+                } else {
+                    None
+                }
+            })
+            .max()
+            .unwrap_or(0)
+    }
+
+    /// Gives the written objects what the database computed for them.
+    pub(super) fn read_computed(&mut self) -> Result<()> {
+        let filled = |node: &Node<'m>, at: usize| {
+            let attribute = &node.class.attributes[at];
+            attribute.is_computed()
+                || node.action == Action::Insert
+                    && node.values[at].is_none()
+                    && attribute.is_filled_by_store()
+        };
+        let has_any = |node: &Node<'m>| {
+            matches!(node.action, Action::Insert | Action::Update)
+                && (0..node.values.len()).any(|at| filled(node, at))
+        };
+        for (root, nodes) in self.graph.by_root(has_any) {
+            let places: HashMap<_, _> =
+                nodes.iter().map(|at| (self.graph.nodes[*at].key(), *at)).collect();
+            for stored in
+                fetch::among(self.context, root, &root.key, places.keys().cloned(), false)?
+            {
+                let Some(node) = places.get(&stored.key()).map(|at| &mut self.graph.nodes[*at])
+                else {
+                    continue;
+                };
+                for (at, value) in stored.values.into_iter().enumerate().take(node.values.len()) {
+                    if filled(node, at) {
+                        node.assign(at, value.unwrap_or_default());
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The version that a write gives. One that a rolled-back write left in another object is passed over.
+fn next_version(node: &Node<'_>) -> Option<i64> {
+    let current = node.expected.unwrap_or(0);
+    let next = if node.action == Action::Insert && current != 0 {
+        current
+    } else {
+        current.checked_add(1)?
+    };
+    match node.undone {
+        Some(entry)
+            if entry.left >= next && (entry.left > next || node.version() != Some(next)) =>
+        {
+            entry.left.checked_add(1)
+        }
+        _ => Some(next),
+    }
+}
