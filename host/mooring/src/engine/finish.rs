@@ -51,6 +51,10 @@ impl<'a> Finisher<'a> {
     }
 
     pub(crate) fn push(&mut self, rows: &Batch, sink: Sink<'_>) -> Result<bool> {
+        // A sink may count on a first row.
+        if rows.is_empty() {
+            return Ok(self.wants_more());
+        }
         if let Some(folds) = &self.finish.folds {
             rows.rows().try_for_each(|row| self.fold(folds, row))?;
         } else if self.finish.order.is_empty() {

@@ -20,6 +20,10 @@ use crate::value::Type;
 /// A list longer than this goes as one parameter, where the dialect can unpack it.
 const MOST_LISTED: usize = 32;
 
+/// The time that engines take to plan a filter grows with the square of its tests, to many seconds
+/// for 20,000. Past this many, the host tests the rows.
+const MOST_TESTS: usize = 2048;
+
 /// Stands on both sides of a parameter's number until the placeholders are written. No name holds it.
 const MARK: char = '\0';
 
@@ -207,6 +211,7 @@ impl<'a> Text<'a> {
     }
 
     fn filter(&mut self, filter: &Condition) -> Result<String> {
+        self.impossible |= tests(filter) > MOST_TESTS;
         Ok(if *filter == Condition::Always(true) {
             String::new()
         } else {
@@ -486,6 +491,15 @@ impl<'a> Text<'a> {
         }
         Ok(format!("{} WHERE {}", write(&table, &assignments), self.among(&by, rows, key)?))
     }
+}
+
+/// The number of tests in a condition and its subqueries. A list is one.
+fn tests(condition: &Condition) -> usize {
+    let mut count = 0;
+    condition.leaves(&mut |leaf| {
+        count += if let Condition::Exists(scope, _) = leaf { 1 + tests(&scope.filter) } else { 1 };
+    });
+    count
 }
 
 fn write(table: &str, assignments: &[String]) -> String {
