@@ -14,11 +14,36 @@ macro_rules! cases {
     };
 }
 
+mod changes;
+mod cursors;
 mod graphs;
+mod limits;
 mod locks;
+mod logic;
+mod numbers;
+mod paths;
+mod projections;
+mod streams;
 mod text;
 mod transactions;
+mod types;
 mod unit_of_work;
+mod verbs;
 
-pub(crate) const TOPICS: &[&[crate::Case]] =
-    &[text::CASES, transactions::CASES, graphs::CASES, unit_of_work::CASES, locks::CASES];
+pub(crate) const TOPICS: &[&[crate::Case]] = &[
+    text::CASES,
+    types::CASES,
+    numbers::CASES,
+    logic::CASES,
+    limits::CASES,
+    verbs::CASES,
+    paths::CASES,
+    projections::CASES,
+    changes::CASES,
+    cursors::CASES,
+    streams::CASES,
+    transactions::CASES,
+    graphs::CASES,
+    unit_of_work::CASES,
+    locks::CASES,
+];

@@ -49,11 +49,8 @@ impl Kit {
             );
         }
         self.brokers.borrow_mut().push(broker.clone());
-        // A run that was killed leaves its tables. A file or folder may not exist yet.
-        if broker.drop_schema().is_err() {
-            broker.create_schema()?;
-            broker.drop_schema()?;
-        }
+        // A run that was killed leaves its tables.
+        broker.drop_schema()?;
         broker.create_schema()?;
         Ok(broker)
     }

@@ -14,6 +14,8 @@
 
 mod case;
 mod cases;
+mod column;
+mod fleet;
 mod kit;
 
 use mooring::Config;
