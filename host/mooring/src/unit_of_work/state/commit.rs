@@ -8,14 +8,14 @@ use crate::graph::fetch::Stored;
 use crate::graph::node::{Action, Graph, Verb};
 use crate::graph::walk::walk;
 use crate::graph::write::{Job, write};
-use crate::map::class::ClassMap;
+use crate::map::class::{ClassMap, Generator};
 use crate::map::model::Model;
 use crate::object::Object;
 use crate::object::access::{Access, Values};
 use crate::object::record::Record;
 use crate::runtime::context::Context;
 use crate::runtime::ledger::Identity;
-use crate::unit_of_work::identity::{Fate, Known, check_key, identity_of};
+use crate::unit_of_work::identity::{Fate, Known, check_key, identity_of, values_of};
 use crate::value::Key;
 
 impl State {
@@ -24,6 +24,44 @@ impl State {
         Ok(self
             .known(model, identity, None)?
             .and_then(|(known, class)| Some(Stored { class, values: known.before.clone()? })))
+    }
+
+    /// Fails if a member of a collection has had its generated key changed: it stands where a loaded
+    /// one stood, and differs from it in nothing else. The commit would delete and insert it.
+    fn check_members(
+        &mut self,
+        model: &Model,
+        owner: &ClassMap,
+        object: &mut dyn Object,
+    ) -> Result<()> {
+        for association in owner
+            .associations
+            .iter()
+            .filter(|way| model.classes[way.target].generator != Generator::Assigned)
+        {
+            let Some(link) = object.link(association.name()) else { continue };
+            let (seen, mut members) =
+                (link.memory().map(|memory| memory.seen.clone()).unwrap_or_default(), Vec::new());
+            link.members(&mut members);
+            for (member, key) in members.into_iter().zip(seen) {
+                let access = Access::to(model, member)?;
+                if identity_of(model, access, member, false)
+                    .is_none_or(|own| self.rows.contains_key(&own))
+                {
+                    continue;
+                }
+                let (class, loaded) = (access.class, Identity::new(model, access.class, key));
+                let Some((known, _)) = self.known(model, &loaded, Some(class))? else { continue };
+                let mut pairs =
+                    values_of(access, member).into_iter().zip(known.current()).enumerate();
+                if pairs.all(|(at, (now, before))| {
+                    class.key.contains(&at) || now.is_none() || now == *before
+                }) {
+                    check_key(model, access, member, &loaded)?;
+                }
+            }
+        }
+        Ok(())
     }
 
     pub(crate) fn commit(&mut self, context: &mut Context<'_>) -> Result<()> {
@@ -52,7 +90,11 @@ impl State {
                             state.known(model, &identity, Some(access.class))?;
                             reached.insert(identity);
                         }
-                        Ok(())
+                        if state.slots[slot].held {
+                            state.check_members(model, access.class, object)
+                        } else {
+                            Ok(())
+                        }
                     })
                 })?;
                 roots.push(slot);
