@@ -3,6 +3,7 @@
 pub(crate) mod connection;
 pub(crate) mod door;
 pub(crate) mod export;
+mod hook;
 pub(crate) mod host;
 pub(crate) mod loaded;
 pub(crate) mod mechanism;

@@ -34,6 +34,13 @@ impl Door {
 
     fn new<D: Tasks>(door: D) -> Self {
         let served = Served(Guarded::new(State { door, handles: Vec::new() }));
+        // Their calls in the ABI cannot report a panic, so the first try is made while connecting.
+        drop(
+            served
+                .0
+                .get()
+                .map(|State { door, .. }| (door.connection().capabilities(), door.dialect())),
+        );
         Self(ConnectionBox::from_value(served, TD_Opaque))
     }
 }

@@ -7,8 +7,9 @@ use abi_stable::library::{CheckTypeLayout, RootModuleError};
 use abi_stable::marker_type::ErasedPrefix;
 use abi_stable::prefix_type::{PrefixRef, PrefixTypeTrait};
 use abi_stable::sabi_trait::TD_Opaque;
-use abi_stable::std_types::{RNone, ROk, ROption, RResult, RStr};
+use abi_stable::std_types::{ROk, ROption, RResult, RStr};
 
+use super::hook;
 use super::mechanism::Mechanism;
 use super::options::Options;
 use crate::abi::wire::{self, Guarded};
@@ -25,6 +26,7 @@ use crate::dialect::Exported;
 /// must be built with `panic = "unwind"`. The macro defines the static `PLUGIN`, which a host finds
 /// under the symbol `mooring_plugin_v1_<name>`, and which `Registry::link` takes to build the
 /// plugin into a program. No panic in the plugin, not even in a `Drop`, reaches the host.
+/// A loaded library prints no panic's report either, unless `MOORING_BACKTRACE=1` is set.
 ///
 /// ```
 /// use mooring_core::request::Connect;
@@ -113,8 +115,14 @@ extern "C" fn default_dialect<M: Mechanism>() -> ROption<RelationalDatabaseBox> 
     wire::guard(|| Ok(M::default_dialect())).ok().flatten().map(Exported::boxed).into()
 }
 
-extern "C" fn extension(_: RStr<'_>, _: RStr<'_>) -> Answer {
-    ROk(RNone)
+extern "C" fn extension(name: RStr<'_>, request: RStr<'_>) -> Answer {
+    wire::answer(wire::guard(|| match name.as_str() {
+        hook::QUIET_PANICS => {
+            hook::quiet_panics(request.as_str());
+            wire::known(&())
+        }
+        _ => Ok(None),
+    }))
 }
 
 struct Served<M>(Guarded<M>);

@@ -12,6 +12,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value as Json};
 
+use super::hook;
 use super::host::Level;
 use super::options::Open;
 use crate::abi::{
@@ -79,6 +80,12 @@ impl LoadedPlugin {
             };
             Error::new(ErrorKind::Plugin, message).with_detail(why.to_string())
         })
+    }
+
+    /// Asks a plugin that came from a library to print no report of a panic.
+    pub fn quiet_panics(&self) {
+        // One that does not know the request is only noisier.
+        drop(self.0.extension()(hook::QUIET_PANICS.into(), hook::runtime().as_str().into()));
     }
 
     /// The plugin's own name.

@@ -1,21 +1,39 @@
 //! The list of commands. Each has a file, whose `Arguments` carry its help.
 
+mod call;
 mod completions;
+mod delete;
+mod find;
+mod init;
 mod plugins;
+mod sql;
+mod update;
 
 use crate::failure::Outcome;
 use crate::globals::Globals;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
+    Init(init::Arguments),
     Plugins(plugins::Arguments),
+    Find(find::Arguments),
+    Update(update::Arguments),
+    Delete(delete::Arguments),
+    Sql(sql::Arguments),
+    Call(call::Arguments),
     Completions(completions::Arguments),
 }
 
 impl Command {
     pub(crate) fn run(self, globals: &Globals) -> Outcome {
         match self {
+            Self::Init(arguments) => arguments.run(globals),
             Self::Plugins(arguments) => arguments.run(globals),
+            Self::Find(arguments) => arguments.run(globals),
+            Self::Update(arguments) => arguments.run(globals),
+            Self::Delete(arguments) => arguments.run(globals),
+            Self::Sql(arguments) => arguments.run(globals),
+            Self::Call(arguments) => arguments.run(globals),
             Self::Completions(arguments) => arguments.run(),
         }
     }

@@ -47,6 +47,11 @@ impl From<Error> for Failure {
     }
 }
 
+/// Says of an error which flag's text it is about.
+pub(crate) fn in_flag<T>(flag: &str, result: mooring::Result<T>) -> Outcome<T> {
+    Ok(result.map_err(|why| why.with_place(flag))?)
+}
+
 /// An error as the user sees it.
 pub(crate) fn describe(error: &Error, verbose: bool) -> String {
     let mut lines = vec![error.to_string()];

@@ -6,7 +6,7 @@ use mooring::{Broker, Config};
 
 use crate::failure::{Failure, Outcome};
 
-const CONFIG_NAME: &str = "mooring.toml";
+pub(crate) const CONFIG_NAME: &str = "mooring.toml";
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Global options")]

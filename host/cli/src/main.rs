@@ -7,6 +7,8 @@ mod commands;
 mod failure;
 mod globals;
 mod output;
+mod raw;
+mod scope;
 
 use std::process::ExitCode;
 

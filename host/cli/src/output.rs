@@ -34,7 +34,7 @@ impl Output {
     /// Starts rows with these column names.
     pub(crate) fn rows(&self, names: &[impl AsRef<str>]) -> Outcome<Rows> {
         let names = names.iter().map(AsRef::as_ref);
-        let mut out = BufWriter::with_capacity(1 << 16, io::stdout());
+        let out = BufWriter::with_capacity(1 << 16, io::stdout());
         let format = match self.format {
             Format::Table => return Ok(Rows { out, form: Form::Table(Table::new(names)) }),
             Format::Csv => mooring_sheet::Format::Csv,
@@ -43,10 +43,10 @@ impl Output {
         let mut settings = Settings::default();
         settings.set_apostrophes(!self.verbatim);
         let columns: Vec<_> = names.map(|name| Column::new(name, Type::Text(None), true)).collect();
-        let (writer, mut line) = (Writer::new(format, &settings, &columns)?, Vec::new());
-        writer.head(&mut line)?;
-        out.write_all(&line).map_err(unwritable)?;
-        Ok(Rows { out, form: Form::Lines(writer, line) })
+        let (writer, mut pending) =
+            (Box::new(Writer::new(format, &settings, &columns)?), Vec::new());
+        writer.head(&mut pending)?;
+        Ok(Rows { out, form: Form::Lines { writer, pending, json: self.format == Format::Jsonl } })
     }
 }
 
@@ -58,7 +58,12 @@ pub(crate) struct Rows {
 
 enum Form {
     Table(Table),
-    Lines(Writer, Vec<u8>),
+    /// The header waits for the first row, so that a query that fails prints nothing.
+    Lines {
+        writer: Box<Writer>,
+        pending: Vec<u8>,
+        json: bool,
+    },
 }
 
 impl Rows {
@@ -66,20 +71,29 @@ impl Rows {
     pub(crate) fn push<'v>(&mut self, values: impl IntoIterator<Item = &'v Value>) -> Outcome {
         match &mut self.form {
             Form::Table(table) => table.push(values, &mut self.out),
-            Form::Lines(writer, line) => {
-                line.clear();
-                writer.row(values.into_iter().map(Value::as_ref), line)?;
-                self.out.write_all(line)
+            Form::Lines { writer, pending, .. } => {
+                writer.row(values.into_iter().map(Value::as_ref), pending)?;
+                self.out.write_all(pending.drain(..).as_slice())
             }
         }
         .map_err(unwritable)
     }
 
+    /// Whether a row may be [any JSON object](Self::push_object), whatever the columns.
+    pub(crate) fn takes_objects(&self) -> bool {
+        matches!(self.form, Form::Lines { json: true, .. })
+    }
+
+    pub(crate) fn push_object(&mut self, json: &str) -> Outcome {
+        writeln!(self.out, "{json}").map_err(unwritable)
+    }
+
     pub(crate) fn finish(mut self) -> Outcome {
-        if let Form::Table(table) = &mut self.form {
-            table.flush(&mut self.out).map_err(unwritable)?;
-        }
-        self.out.flush().map_err(unwritable)
+        let rest = match &mut self.form {
+            Form::Table(table) => table.flush(&mut self.out),
+            Form::Lines { pending, .. } => self.out.write_all(pending),
+        };
+        rest.and_then(|()| self.out.flush()).map_err(unwritable)
     }
 }
 

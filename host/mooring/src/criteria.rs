@@ -3,6 +3,8 @@
 pub(crate) mod attribute;
 pub(crate) mod change;
 pub(crate) mod filter;
+#[cfg(feature = "language")]
+pub(crate) mod language;
 pub(crate) mod projection;
 
 use std::marker::PhantomData;

@@ -52,6 +52,8 @@ pub use crate::criteria::attribute::{
 };
 pub use crate::criteria::change::{Assignment, Expression};
 pub use crate::criteria::filter::{Filter, Is};
+#[cfg(feature = "language")]
+pub use crate::criteria::language::Language;
 pub use crate::criteria::projection::{Aggregate, Numeric, Projection, Selected, count};
 pub use crate::criteria::{Criteria, Persistent};
 pub use crate::cursor::{Cursor, Page};

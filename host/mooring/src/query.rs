@@ -1,6 +1,8 @@
 //! Runs criteria.
 
 pub(crate) mod keyset;
+#[cfg(feature = "language")]
+mod language;
 mod modify;
 pub(crate) mod project;
 pub(crate) mod proxy;

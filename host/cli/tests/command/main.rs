@@ -2,5 +2,11 @@
 
 #![allow(clippy::unwrap_used, clippy::expect_used)]
 
+mod changes;
+mod find;
 mod frame;
+mod init;
+mod libraries;
 mod project;
+mod settings;
+mod shop;

@@ -12,7 +12,7 @@ use super::change::Assignment;
 use super::filter::Filter;
 use super::projection::Selected;
 use crate::error::Result;
-use crate::map::class::{ClassId, ClassMap};
+use crate::map::class::{AssociationMap, ClassId, ClassMap};
 use crate::object::record::Record;
 use crate::value::Type;
 
@@ -82,6 +82,15 @@ impl Language {
     /// The class, and then all below it.
     pub fn family(&self) -> impl Iterator<Item = &ClassMap> {
         self.classes[self.class].family.iter().map(|id| &self.classes[*id])
+    }
+
+    /// An association of the class, or of one below it.
+    ///
+    /// # Errors
+    /// `InvalidQuery`, with the nearest name.
+    pub fn association(&self, name: &str) -> Result<&AssociationMap> {
+        let found = self.family().find_map(|class| class.association(name).ok());
+        found.map_or_else(|| self.classes[self.class].association(name), Ok)
     }
 
     /// The type at the end of a path. If it leads nowhere, the planner will say why.

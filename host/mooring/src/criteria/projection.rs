@@ -115,9 +115,14 @@ impl<C, T> Attribute<C, T> {
 /// A record's attribute or aggregate, whose type is known only at run time. A list of them
 /// [selects](crate::Criteria::select) records.
 #[derive(Clone, Debug)]
-pub struct Selected(Output, Option<String>);
+pub struct Selected(pub(super) Output, pub(super) Option<String>);
 
 impl Selected {
+    /// Its name in the records.
+    pub fn name(&self) -> String {
+        self.1.clone().unwrap_or_else(|| self.0.label())
+    }
+
     /// Names it in the records. By default that is its path, or such as `sum(total)`.
     #[must_use]
     pub fn named(self, name: impl Into<String>) -> Self {

@@ -47,7 +47,7 @@ pub(super) fn load(name: &str, file: &Path) -> Result<LoadedPlugin> {
         error!(Plugin, "was not built with mooring-core 1: its header is of another kind")
             .with_detail(why.to_string())
     })?;
-    LoadedPlugin::new(header)
+    LoadedPlugin::new(header).inspect(LoadedPlugin::quiet_panics)
 }
 
 #[cfg(unix)]

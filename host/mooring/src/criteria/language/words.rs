@@ -103,7 +103,10 @@ impl<'t> Words<'t> {
     }
 
     /// One or more items with commas between them.
-    pub(super) fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
+    pub(super) fn list<T>(
+        &mut self,
+        mut item: impl FnMut(&mut Self) -> Result<T>,
+    ) -> Result<Vec<T>> {
         let mut items = vec![item(self)?];
         while self.take(&Token::Comma) {
             items.push(item(self)?);
@@ -111,7 +114,10 @@ impl<'t> Words<'t> {
         Ok(items)
     }
 
-    pub(super) fn whole_list<T>(mut self, item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
+    pub(super) fn whole_list<T>(
+        mut self,
+        item: impl FnMut(&mut Self) -> Result<T>,
+    ) -> Result<Vec<T>> {
         let items = self.list(item)?;
         self.end("a comma or the end").map(|()| items)
     }
@@ -167,7 +173,10 @@ impl<'t> Words<'t> {
     pub(super) fn typed(&self, literal: Literal, ty: Option<Type>) -> Result<Value> {
         match (literal.value, ty) {
             (Value::Text(text), Some(Type::Bytes)) => Type::Bytes.parse(&text).map_err(|_| {
-                self.wrong(literal.place, "expected bytes, as x'00ff' or as base64 in single quotes")
+                self.wrong(
+                    literal.place,
+                    "expected bytes, as x'00ff' or as base64 in single quotes",
+                )
             }),
             (value, _) => Ok(value),
         }

@@ -1,0 +1,72 @@
+//! `mooring init`
+
+use std::fs::{read_to_string, remove_file};
+
+use crate::project::{Project, Run, assert_has};
+use crate::shop::shop;
+
+#[test]
+fn a_new_project_works_once_its_example_class_is_uncommented() {
+    let project = Project::new();
+    assert_eq!(project.ok(&["init"]), "");
+    assert!(!project.path("mooring.db").exists());
+    let maps = read_to_string(project.path("maps.toml")).unwrap();
+    project.write("maps.toml", maps.replace("# ", ""));
+    let table = "create table note (id integer primary key, title text, body text)";
+    rusqlite::Connection::open(project.path("mooring.db")).unwrap().execute(table, []).unwrap();
+    assert_eq!(project.ok(&["find", "Note", "--count"]), "0\n");
+}
+
+#[test]
+fn an_existing_file_or_folder_gets_its_maps() {
+    for (store, config) in [("shop.db", "mooring.toml"), ("files", "files/other.toml")] {
+        let project = shop();
+        ["mooring.toml", "maps.toml"].map(|file| remove_file(project.path(file)).unwrap());
+        project.ok(&["init", store, "--config", config]);
+        let find = ["find", "Maker", "--format", "csv", "--config", config];
+        assert_eq!(project.ok(&find), "id,name\n1,Ørje\n2,Hale\n");
+    }
+}
+
+#[test]
+fn nothing_is_overwritten() {
+    let project = Project::new();
+    project.write("maps.toml", "# mine").ok(&["init"]);
+    project.write("mooring.toml", "# mine");
+    assert_has(&project.fails(&["init", "other.db"]), &["mooring.toml exists"]);
+    for file in ["maps.toml", "mooring.toml"] {
+        assert_eq!(read_to_string(project.path(file)).unwrap(), "# mine");
+    }
+}
+
+#[test]
+fn a_file_that_is_no_database_leaves_nothing_behind() {
+    let project = Project::new();
+    assert_has(
+        &project.write("photo.db", "x".repeat(4096)).fails(&["init", "photo.db"]),
+        &["not a"],
+    );
+    assert_eq!(project.path("").read_dir().unwrap().count(), 1);
+}
+
+#[test]
+fn a_password_is_neither_written_nor_printed() {
+    // With maps at hand, `init` does not connect.
+    let init = |url| {
+        let project = Project::new();
+        let Run { status, out, err } = project.write("maps.toml", "").run(&["init", url]);
+        let config = read_to_string(project.path("mooring.toml")).unwrap_or_default();
+        assert!(!format!("{out}{err}{config}").contains("s3cret"), "{out}{err}{config}");
+        (status, config)
+    };
+    let (_, config) = init("mariadb://app:s3cret@/:s3cret@db.invalid/shop");
+    assert_has(&config, &["plugin = \"mysql\"", "mariadb://app:${DB_PASSWORD}@db.invalid/shop"]);
+    assert_has(&init("postgres://app:${PW}@db.invalid/shop").1, &["app:${PW}@"]);
+    for other_form in [
+        "postgres://db.invalid/shop?password=s3cret",
+        "Server=db.invalid;User ID=app;Pwd = s3cret",
+        "app:s3cret@db.invalid/shop",
+    ] {
+        assert_eq!(init(other_form), (2, String::new()));
+    }
+}
