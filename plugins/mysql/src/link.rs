@@ -135,6 +135,11 @@ impl Link {
             "SET NAMES utf8mb4 {}, sql_mode = '{SQL_MODE}{simultaneous}', {SESSION}",
             engine.collate_exactly()
         );
+        if engine.product == Product::MariaDb {
+            // It would reuse a subquery's result for a value that is equal only in the column's
+            // collation, such as `A` after `a`.
+            sql += ", optimizer_switch = 'subquery_cache=off'";
+        }
         if self.galera {
             // A statement waits until its node has applied what the others have committed.
             sql += ", wsrep_sync_wait = @@wsrep_sync_wait | 7";

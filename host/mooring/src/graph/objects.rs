@@ -47,7 +47,9 @@ pub(crate) fn fitted_key(class: &ClassMap, mut key: Key) -> Result<Option<Key>> 
 
 #[inline(always)]
 pub(crate) fn object<T: Storable>(selection: &Selection, row: Row<'_>) -> Result<T> {
-    T::read(&mut Reader::new(row, selection.layout(row)?))
+    let layout = selection.layout(row)?;
+    layout.check_required(row)?;
+    T::read(&mut Reader::new(row, layout))
 }
 
 #[inline]

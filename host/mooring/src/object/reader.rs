@@ -22,9 +22,26 @@ pub(crate) struct Layout {
     pub(crate) columns: Vec<usize>,
     /// The columns of the key.
     pub(crate) key: Vec<usize>,
+    /// The attributes of a record that cannot be NULL. A struct's fields see to that themselves.
+    pub(crate) required: Vec<usize>,
+}
+
+/// The error for a stored NULL in an attribute that cannot be NULL.
+pub(crate) fn stored_null() -> Error {
+    error!(InvalidData, "the stored value is NULL, but its map lacks `null = true`")
 }
 
 impl Layout {
+    /// Refuses a stored row that has no value for a required attribute.
+    #[inline]
+    pub(crate) fn check_required(&self, row: Row<'_>) -> Result<()> {
+        let is_null = |at: &&usize| matches!(row.try_get(self.columns[**at]), Ok(ValueRef::Null));
+        match self.required.iter().find(is_null) {
+            Some(at) => Err(self.about(row, stored_null().with_attribute(&self.names[*at]))),
+            None => Ok(()),
+        }
+    }
+
     /// Says of an error that it is about this row.
     pub(crate) fn about(&self, row: Row<'_>, error: Error) -> Error {
         let error =

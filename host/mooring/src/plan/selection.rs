@@ -116,6 +116,11 @@ impl Selection {
                 },
                 columns: columns(&attributes),
                 key: columns(&member.key),
+                required: (0..attributes.len())
+                    .filter(|nth| {
+                        shape.is_none() && !member.attributes[attributes[*nth]].is_nullable()
+                    })
+                    .collect(),
             }
         };
         let layouts = model.family(class).map(layout).collect();

@@ -13,6 +13,7 @@ use crate::engine::finish::compare;
 use crate::error::{Result, error};
 use crate::map::class::ClassMap;
 use crate::object::Storable;
+use crate::object::reader::stored_null;
 use crate::persistence::Persistence;
 use crate::plan::frame::end_of;
 use crate::plan::read::{Read, Request, Want, attribute, position};
@@ -118,6 +119,8 @@ impl<T: Storable, P: Projection<T>> Select<T, P> {
 #[derive(Clone, Copy)]
 enum Source {
     Column(usize),
+    /// A column that cannot be NULL.
+    Required(usize),
     /// A sum of integers, which is read as a decimal.
     WholeSum(usize),
     /// The columns of the sum and the count.
@@ -157,6 +160,9 @@ fn project(
                 return Err(invalid(format!(
                     "\"{path}\" is not among what the rows are grouped by"
                 )));
+            }
+            Output::Value(path) if !end_of(model, class, path)?.2 => {
+                Source::Required(position(&mut wants, Want::path(class, path)))
             }
             Output::Value(path) => Source::Column(position(&mut wants, Want::path(class, path))),
             Output::CountRows => Source::Column(position(&mut wants, Want::CountRows)),
@@ -244,6 +250,10 @@ fn project(
 fn read(source: Source, row: Row<'_>) -> Result<Value> {
     match source {
         Source::Column(at) => Ok(row.try_get(at)?.to_value()),
+        Source::Required(at) => match row.try_get(at)? {
+            ValueRef::Null => Err(stored_null()),
+            value => Ok(value.to_value()),
+        },
         Source::WholeSum(at) => {
             row.try_get(at).map(|sum| Type::Int64.fit(sum).unwrap_or(sum).to_value())
         }
