@@ -1,1 +1,238 @@
-//! Raw SQL and stored procedures.
+//! Raw SQL and stored procedures, and several mechanisms at once.
+
+use mooring::prelude::*;
+use mooring::{
+    Config, Date, Decimal, ErrorKind, Procedure, Record, Sql, TransactionOptions, Type, Value,
+};
+use mooring_tests::{Backend, Store, on_backends};
+
+#[derive(Persistent, Debug, Clone, PartialEq)]
+struct Berth {
+    #[mooring(key)]
+    id: i64,
+    #[mooring(len = 40, column = "label")]
+    name: Option<String>,
+    #[mooring(decimal(10, 2))]
+    fee: Option<Decimal>,
+    built: Option<Date>,
+    wet: Option<bool>,
+}
+
+const AWKWARD: &str = "it's 🍎? \\ $1 @P1 ";
+
+fn berth(id: i64) -> Berth {
+    let (fee, built) = (Some(Decimal::new(1010, 2)), Date::new(2024, 2, 29));
+    Berth { id, name: Some(AWKWARD.into()), fee, built, wet: Some(true) }
+}
+
+fn insert(berth: Berth) -> Sql {
+    Sql::new("INSERT INTO berth (id, label, fee, built, wet) VALUES (?, ?, ?, ?, ?)")
+        .bind(berth.id)
+        .bind(berth.name)
+        .bind(berth.fee)
+        .bind(berth.built)
+        .bind(berth.wet)
+}
+
+/// With one connection, what a statement leaves behind meets the next.
+fn harbour(store: &Store) -> Broker {
+    let broker =
+        Broker::new(Config::new().mechanism("main", store.mechanism().pool_max(1))).unwrap();
+    broker.register::<Berth>().unwrap().create_schema().unwrap();
+    broker
+}
+
+fn values_and_nulls_are_bound_and_read_as_structs_and_records(store: &Store) {
+    let broker = harbour(store);
+    let both = [berth(1), Berth { id: 2, name: None, fee: None, built: None, wet: None }];
+    for berth in both.clone() {
+        assert_eq!(insert(berth).execute(&broker).unwrap(), 1);
+    }
+    assert_eq!(Berth::find().all(&broker).unwrap(), both);
+    assert_eq!(Sql::new("SELECT * FROM berth ORDER BY id").all::<Berth>(&broker).unwrap(), both);
+
+    let marks = "SELECT /* ? */ label, '?' AS mark -- ?\n FROM berth WHERE id = ? AND label = ?";
+    let rows = Sql::new(marks).bind(1).bind(AWKWARD).records(&broker).unwrap();
+    let values: Vec<_> = rows.iter().flat_map(Record::values).collect();
+    assert_eq!(values, [("label", &AWKWARD.into()), ("mark", &"?".into())]);
+
+    let unchanged = Sql::new("UPDATE berth SET wet = wet WHERE id > ?").bind(0);
+    assert_eq!(unchanged.execute(&broker).unwrap(), 2);
+    let empty = Sql::new("SELECT id, fee FROM berth WHERE id = 9").run(&broker).unwrap();
+    assert_eq!(empty.result_sets()[0].columns(), ["id", "fee"]);
+}
+
+fn a_wrong_statement_is_a_clear_error_and_the_next_one_works(store: &Store) {
+    let broker = harbour(store);
+    insert(berth(1)).execute(&broker).unwrap();
+    for (statement, kind) in [
+        (Sql::new("SELECT ?, ?").bind(1), ErrorKind::InvalidQuery),
+        (Sql::new("SELECT id FROM berth WHERE ("), ErrorKind::Database),
+        (Sql::new("SELECT id FROM nowhere"), ErrorKind::Mapping),
+        (Sql::new("SELECT ?").bind(f64::NAN), ErrorKind::InvalidValue),
+        (insert(berth(1)), ErrorKind::UniqueViolation),
+        (Sql::new("BEGIN TRANSACTION"), ErrorKind::Unsupported),
+        (Sql::new("/* done */ commit"), ErrorKind::Unsupported),
+    ] {
+        let error = statement.run(&broker).unwrap_err();
+        assert_eq!(error.kind(), kind, "{statement:?}: {error}");
+        assert_eq!(broker.get(1).unwrap(), Some(berth(1)));
+    }
+    let lacking = Sql::new("SELECT id FROM berth").all::<Berth>(&broker).unwrap_err();
+    assert_eq!((lacking.kind(), lacking.attribute()), (ErrorKind::Mapping, Some("name")));
+    let misfit = Sql::new("SELECT id, label, label AS fee, built, wet FROM berth");
+    let misfit = misfit.all::<Berth>(&broker).unwrap_err();
+    assert_eq!((misfit.kind(), misfit.attribute()), (ErrorKind::InvalidData, Some("fee")));
+}
+
+fn raw_sql_is_part_of_its_transaction(store: &Store) {
+    let broker = harbour(store);
+    let all = Sql::new("SELECT * FROM berth ORDER BY id");
+    for commit in [false, true] {
+        let transaction = broker.begin();
+        insert(berth(1)).execute(&transaction).unwrap();
+        transaction.insert(&mut berth(2)).unwrap();
+        transaction.savepoint(|inner| insert(berth(2)).execute(inner)).unwrap_err();
+        let refused = Sql::new("DROP TABLE berth").execute(&transaction).unwrap_err();
+        assert_eq!(refused.kind(), ErrorKind::Unsupported);
+        assert_eq!(all.all::<Berth>(&transaction).unwrap(), [berth(1), berth(2)]);
+        if commit {
+            transaction.commit().unwrap()
+        } else {
+            transaction.rollback()
+        }
+        assert_eq!(Berth::find().count(&broker).unwrap(), if commit { 2 } else { 0 });
+    }
+
+    let failed = broker.begin();
+    insert(berth(3)).execute(&failed).unwrap();
+    insert(berth(1)).execute(&failed).unwrap_err();
+    failed.commit().unwrap_err();
+    let reading = broker.begin_with(TransactionOptions::new().read_only());
+    insert(berth(4)).execute(&reading).unwrap_err();
+    drop(reading);
+    assert_eq!(all.all::<Berth>(&broker).unwrap(), [berth(1), berth(2)]);
+}
+
+fn what_raw_sql_leaves_in_a_session_does_not_reach_the_next_caller(store: &Store) {
+    let broker = harbour(store);
+    broker.insert_all(&mut [berth(1), berth(2)]).unwrap();
+    // Each would change what the next read gives.
+    let litter: &[&str] = match store.plugin {
+        "sqlserver" => &["SET ROWCOUNT 1"],
+        "mysql" => &["SET sql_select_limit = 1", "SET NAMES latin1", "USE mysql"],
+        "postgres" => &["SET search_path = ''", "SELECT set_config('search_path', '', false)"],
+        _ => &["CREATE TEMP TABLE berth (id, label, fee, built, wet)"],
+    };
+    for statement in litter {
+        Sql::new(*statement).run(&broker).unwrap();
+        assert_eq!(Berth::find().all(&broker).unwrap(), [berth(1), berth(2)], "{statement}");
+    }
+}
+
+fn a_procedure_takes_and_gives_arguments_and_several_result_sets(store: &Store) {
+    let broker = harbour(store);
+    let add = "INSERT INTO berth (id, label) VALUES";
+    let (first, second) =
+        ("SELECT id FROM berth ORDER BY id", "SELECT label FROM berth WHERE id = 1");
+    let definition = match store.plugin {
+        "mysql" => format!(
+            "CREATE PROCEDURE moor(IN k BIGINT, IN t TEXT CHARSET utf8mb4, OUT n BIGINT, \
+             INOUT due DECIMAL(10,2)) BEGIN {add} (k, t); SELECT COUNT(*) INTO n FROM berth; \
+             SET due = due * 2; {first}; {second}; END"
+        ),
+        "postgres" => format!(
+            "CREATE PROCEDURE moor(k bigint, t text, OUT n bigint, INOUT due numeric, \
+             OUT a refcursor, OUT b refcursor) LANGUAGE plpgsql AS $$ BEGIN {add} (k, t); \
+             SELECT count(*) INTO n FROM berth; due := due * 2; \
+             OPEN a FOR {first}; OPEN b FOR {second}; END $$"
+        ),
+        _ => format!(
+            "CREATE PROCEDURE moor @k BIGINT, @t NVARCHAR(80), @n BIGINT OUTPUT, \
+             @due DECIMAL(10,2) OUTPUT AS BEGIN {add} (@k, @t); SELECT @n = COUNT(*) FROM berth; \
+             SET @due = @due * 2; {first}; {second}; END"
+        ),
+    };
+    Sql::new(definition).execute(&broker).unwrap();
+    let moor = |id: i64, name: Option<&str>, due: Option<Decimal>| {
+        let call = Procedure::new("moor").input(id).input(name).output(Type::Int64);
+        call.in_out(Type::Decimal(10, 2), due)
+    };
+    let sets = |results: &mooring::Results| -> Vec<Vec<Value>> {
+        let first = |row: &Record| row.values().next().unwrap().1.clone();
+        results.result_sets().iter().map(|set| set.records().iter().map(first).collect()).collect()
+    };
+
+    let results = moor(1, Some(AWKWARD), Some(Decimal::new(105, 2))).call(&broker).unwrap();
+    assert_eq!(results.outputs(), [1.into(), Decimal::new(210, 2).into()]);
+    assert_eq!(sets(&results), [[1.into()], [AWKWARD.into()]]);
+
+    let transaction = broker.begin();
+    let results = moor(2, None, None).call(&transaction).unwrap();
+    assert_eq!(results.outputs(), [2.into(), Value::Null]);
+    assert_eq!(sets(&results), [vec![1.into(), 2.into()], vec![AWKWARD.into()]]);
+    transaction.rollback();
+
+    assert_eq!(moor(1, None, None).call(&broker).unwrap_err().kind(), ErrorKind::UniqueViolation);
+    let unknown = Procedure::new("cast_off").call(&broker).unwrap_err();
+    assert!(unknown.to_string().contains("cast_off"), "{unknown}");
+    assert_eq!(Berth::find().select(Berth::ID).all(&broker).unwrap(), [1]);
+}
+
+fn what_a_back_end_lacks_is_unsupported(store: &Store) {
+    let broker = harbour(store);
+    let call = Procedure::new("moor").call(&broker).unwrap_err();
+    assert_eq!((call.kind(), call.mechanism()), (ErrorKind::Unsupported, Some("main")));
+    let sql = Sql::new("SELECT 1").run(&broker).err().map(|error| error.kind());
+    assert_eq!(sql, (store.plugin == "flatfile").then_some(ErrorKind::Unsupported));
+}
+
+fn each_class_goes_to_the_mechanism_that_its_map_names(store: &Store) {
+    let other = Backend::Csv.store().unwrap();
+    let maps = r#"
+        [class.Berth]
+        mechanism = "quay"
+        [class.Boat]
+        key = ["id"]
+        attributes = { id = { type = "int64" }, berth_id = { type = "int64" } }
+        associations = { berth = { one = "Berth", by = ["berth_id"] } }
+    "#;
+    let config = other.config().mechanism("quay", store.mechanism()).with_default("main");
+    let broker = Broker::new(config.maps_text(maps)).unwrap();
+    broker.register::<Berth>().unwrap().create_schema().unwrap();
+    let boat = |id: i64| Record::new("Boat").with("id", id).with("berth_id", 1);
+    broker.insert(&mut berth(1)).unwrap();
+    broker.insert(&mut boat(7)).unwrap();
+
+    let boats = Record::find("Boat").with("berth").all(&broker).unwrap();
+    assert_eq!(boats[0].one("berth").unwrap().unwrap().get::<String>("name").unwrap(), AWKWARD);
+    let across = Record::find("Boat").filter(mooring::attribute("berth.wet").eq(true));
+    assert_eq!(across.all(&broker).unwrap_err().kind(), ErrorKind::Unsupported);
+    let both = broker.transaction(|transaction| {
+        transaction.insert(&mut berth(2))?;
+        transaction.insert(&mut boat(8))
+    });
+    both.unwrap_err();
+
+    let folder = std::path::Path::new(other.option("path"));
+    assert_eq!(std::fs::read_to_string(folder.join("boat.csv")).unwrap(), "id,berth_id\n7,1\n");
+    assert!(!folder.join("berth.csv").exists());
+    let all = Sql::new("SELECT * FROM berth");
+    assert_eq!(all.all::<Berth>(&broker).unwrap(), [berth(1)]);
+    assert_eq!(all.records(&broker.on("quay").unwrap()).unwrap().len(), 1);
+    assert_eq!(all.records(&broker).unwrap_err().kind(), ErrorKind::Unsupported);
+}
+
+on_backends!(
+    [Sqlite, MariaDb, PlainMySql, Postgres, SqlServer]
+    values_and_nulls_are_bound_and_read_as_structs_and_records,
+    a_wrong_statement_is_a_clear_error_and_the_next_one_works,
+    raw_sql_is_part_of_its_transaction,
+    what_raw_sql_leaves_in_a_session_does_not_reach_the_next_caller,
+    each_class_goes_to_the_mechanism_that_its_map_names,
+);
+on_backends!(
+    [MariaDb, PlainMySql, Postgres, SqlServer]
+    a_procedure_takes_and_gives_arguments_and_several_result_sets
+);
+on_backends!([Sqlite, Csv, JsonLines] what_a_back_end_lacks_is_unsupported);
