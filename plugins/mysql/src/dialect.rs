@@ -22,6 +22,22 @@ fn all_of(conditions: impl IntoIterator<Item = String>) -> String {
     }
 }
 
+impl Engine {
+    /// A `FLOAT` that reads as 0.1 would be calculated with as 0.10000000149.
+    fn calculable(self, operand: &Operand) -> Result<String> {
+        let column = &operand.column;
+        if matches!(Storage::of(column), Storage::Float { single: true, .. }) {
+            let message = format!(
+                "column \"{}\" is a FLOAT, which the server cannot sum or calculate with as it \
+                 reads; make it a DOUBLE, or work object by object",
+                column.name
+            );
+            return Err(Error::new(ErrorKind::Unsupported, message));
+        }
+        self.comparable(operand)
+    }
+}
+
 impl Dialect for Engine {
     fn quote(&self, name: &str) -> Result<String> {
         Ok(format!("`{}`", name.replace('`', "``")))
@@ -215,7 +231,7 @@ impl Dialect for Engine {
     fn aggregate(&self, function: Aggregate, column: &Operand) -> Result<String> {
         Ok(match function {
             Aggregate::Count => format!("COUNT({})", column.sql),
-            Aggregate::Sum => format!("SUM({})", self.comparable(column)?),
+            Aggregate::Sum => format!("SUM({})", self.calculable(column)?),
             Aggregate::Min => format!("MIN({})", self.comparable(column)?),
             Aggregate::Max => format!("MAX({})", self.comparable(column)?),
         })
@@ -231,7 +247,7 @@ impl Dialect for Engine {
         // One unsigned operand would make a negative result an error, and whole numbers would
         // overflow where the result is a decimal.
         let number = |operand: &Operand| {
-            let (sql, whole) = (self.comparable(operand)?, operand.column.ty.is_integer());
+            let (sql, whole) = (self.calculable(operand)?, operand.column.ty.is_integer());
             let unsigned = matches!(
                 Storage::of(&operand.column),
                 Storage::Integer { unsigned: true, .. } | Storage::Year | Storage::Bit(_)

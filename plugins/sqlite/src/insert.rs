@@ -65,9 +65,16 @@ impl Plan {
         let width = insert.columns.len();
         let names = quoted_list(&dialect, insert.columns.iter().map(|column| &column.name))?;
         let row = format!("({})", vec!["?"; width].join(","));
+        // A table's ON CONFLICT clause would drop this row or another in silence. Other tables get
+        // no OR ABORT, since it overrides the clauses in their triggers too.
+        let lenient = "SELECT EXISTS (SELECT 1 FROM sqlite_schema WHERE type = 'table' \
+            AND name = ?1 COLLATE NOCASE \
+            AND (sql LIKE '%ON%CONFLICT%IGNORE%' OR sql LIKE '%ON%CONFLICT%REPLACE%'))";
+        let lenient = db.query_row(lenient, [&insert.table.name], |row| row.get(0)).portable()?;
+        let verb = if lenient { "INSERT OR ABORT" } else { "INSERT" };
         let single = match width {
-            0 => format!("INSERT INTO {table} DEFAULT VALUES"),
-            _ => format!("INSERT INTO {table} ({names}) VALUES {row}"),
+            0 => format!("{verb} INTO {table} DEFAULT VALUES"),
+            _ => format!("{verb} INTO {table} ({names}) VALUES {row}"),
         };
         db.prepare_cached(&single).portable()?;
         // OR FAIL spares the journal that would undo half a statement; the host rolls back anyway.
