@@ -7,7 +7,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use mooring::prelude::*;
-use mooring::{Config, MechanismConfig, Record, Sql};
+use mooring::{Config, MechanismConfig, Record, Sql, attribute};
 use mooring_test_servers::{MariaDb, Postgres, datasets};
 use mooring_tests::{Backend, Store, on_backends};
 
@@ -25,10 +25,20 @@ fn open(file: &Path) -> Broker {
     with_authors_names(MechanismConfig::new("sqlite").option("path", file.to_str().unwrap()))
 }
 
+/// Checks the structs, and then the records of maps that were reversed from the same schema.
+fn check_authors_schema(broker: &Broker, file: &Path) {
+    queries::check(broker, file);
+    let reversed = broker.reverse_maps().unwrap();
+    let reversed = Broker::new(broker.config().maps_text(reversed.text())).unwrap();
+    assert_eq!(queries::differing_rows(&reversed, file), [""; 0]);
+    let by_acdc = Record::find("Track").filter(attribute("album.artist.name").eq("AC/DC"));
+    assert_eq!(by_acdc.count(&reversed).unwrap(), 18);
+}
+
 #[test]
 fn the_sqlite_file_gives_the_answers_also_after_a_rename() {
     let Some(file) = sqlite_file() else { return };
-    queries::check(&open(&file), &file);
+    check_authors_schema(&open(&file), &file);
 
     let store = Backend::Sqlite.store().unwrap();
     fs::write(store.option("path"), fs::read(&file).unwrap()).unwrap();
@@ -55,7 +65,7 @@ fn the_authors_mysql_schema_gives_the_answers() {
     assert_eq!(queries::differing_rows(&broker, &file), damaged.map(|key| format!("Track {key}")));
     let whole = Track::find().filter(Track::TRACK_ID.is_in(damaged)).all(&open(&file));
     broker.update_all(&mut whole.unwrap()).unwrap();
-    queries::check(&broker, &file);
+    check_authors_schema(&broker, &file);
 }
 
 #[test]
@@ -72,7 +82,7 @@ fn the_authors_postgres_schema_gives_the_answers_through_a_second_maps_file() {
     let damaged: Vec<_> = whole.iter().map(|row| format!("Invoice {}", row.invoice_id)).collect();
     assert_eq!(queries::differing_rows(&broker, &file), damaged);
     broker.update_all(&mut whole).unwrap();
-    queries::check(&broker, &file);
+    check_authors_schema(&broker, &file);
 }
 
 #[test]
@@ -86,7 +96,7 @@ fn the_authors_t_sql_schema_gives_the_answers() {
     for batch in in_database.split("\nGO\n").filter(|batch| !batch.trim().is_empty()) {
         Sql::new(batch).execute(&broker).unwrap();
     }
-    queries::check(&broker, &file);
+    check_authors_schema(&broker, &file);
 }
 
 fn tables_that_mooring_made_give_the_answers(store: &Store) {

@@ -229,7 +229,34 @@ fn exact_equality_uses_the_index_of_a_case_insensitive_column(store: &Store) {
     }
 }
 
+fn a_conflict_clause_lets_no_insert_drop_a_row(store: &Store) {
+    for (class, rule) in [("Ignoring", "IGNORE"), ("Replacing", "REPLACE")] {
+        let columns = format!("id INT PRIMARY KEY, content INT UNIQUE ON CONFLICT {rule}");
+        prepare(store, &[format!("CREATE TABLE {class} ({columns})")]);
+        let broker = store.broker(&maps(class, "type = 'int32'"));
+        let insert = |id| broker.insert(&mut Record::new(class).with("id", id).with("content", 5));
+        insert(1).unwrap();
+        assert_eq!(insert(2).unwrap_err().kind(), ErrorKind::UniqueViolation);
+        assert_eq!(keys(&broker, Record::find(class)), [1]);
+    }
+}
+
+fn a_single_precision_column_is_calculated_with_as_it_reads_or_not_at_all(store: &Store) {
+    let table = "CREATE TABLE dose (id INT PRIMARY KEY, content FLOAT)";
+    prepare(store, &[table, "INSERT INTO dose VALUES (1, 0.1)"]);
+    let broker = store.broker(&maps("Dose", "type = 'float64'"));
+    let (doses, content) = (|| Record::find("Dose"), || attribute("content"));
+    let sum = doses().select(vec![content().sum().into()]).all(&broker);
+    assert_eq!(sum.unwrap_err().kind(), ErrorKind::Unsupported);
+    let double = || [content().set_to(content().times(2))];
+    assert_eq!(doses().update(&broker, double()).unwrap_err().kind(), ErrorKind::Unsupported);
+    doses().update_each(&broker, double()).unwrap();
+    assert_eq!(keys(&broker, doses().filter(content().eq(0.2))), [1]);
+}
+
 on_backends!(a_stored_value_that_does_not_fit_is_named);
+on_backends!([Sqlite] a_conflict_clause_lets_no_insert_drop_a_row);
+on_backends!([MariaDb] a_single_precision_column_is_calculated_with_as_it_reads_or_not_at_all);
 on_backends!([Sqlite] dates_kept_as_text_compare_as_dates);
 on_backends!([Sqlite, MariaDb, PlainMySql, Postgres, SqlServer] triggers_change_neither_counts_nor_generated_keys);
 on_backends!([Sqlite, MariaDb, Postgres, SqlServer] native_collation_opts_out_of_exact_text);
