@@ -127,7 +127,9 @@ impl SqlServerDatabase {
         .unwrap();
         let name =
             format!("mooring_{}_{}", std::process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
-        Sql::new(format!("CREATE DATABASE {name}")).execute(&server).unwrap();
+        // On Babelfish, two of these at once can collide in its catalog.
+        let create = || Sql::new(format!("CREATE DATABASE {name}")).execute(&server);
+        (0..10).fold(create(), |outcome, _| outcome.or_else(|_| create())).unwrap();
         let (login, place) = url
             .rsplit_once('@')
             .expect("MOORING_TEST_SQLSERVER_URL is a sqlserver:// URL with a login");
