@@ -20,11 +20,12 @@ impl Stores {
     fn new(store: &Store, maps: &str, own: &str) -> Self {
         let files = [(); 2].map(|()| Backend::Sqlite.store().unwrap());
         let config = Config::new()
+            .with_default("a")
             .maps_text(maps)
             .mechanism("a", files[0].mechanism())
             .mechanism("b", store.mechanism().maps_text(own))
             .mechanism("c", files[1].mechanism());
-        Self { broker: Broker::new(config).unwrap().on("a").unwrap(), files }
+        Self { broker: Broker::new(config).unwrap(), files }
     }
 
     /// Runs SQL on `a` behind Mooring's back, with foreign keys off.

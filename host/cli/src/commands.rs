@@ -2,12 +2,16 @@
 
 mod call;
 mod completions;
+mod copy;
 mod delete;
 mod find;
 mod init;
+mod load;
 mod plugins;
+mod progress;
 mod sql;
 mod update;
+mod verify;
 
 use crate::failure::Outcome;
 use crate::globals::Globals;
@@ -21,6 +25,9 @@ pub(crate) enum Command {
     Delete(delete::Arguments),
     Sql(sql::Arguments),
     Call(call::Arguments),
+    Load(load::Arguments),
+    Copy(copy::Arguments),
+    Verify(verify::Arguments),
     Completions(completions::Arguments),
 }
 
@@ -34,6 +41,9 @@ impl Command {
             Self::Delete(arguments) => arguments.run(globals),
             Self::Sql(arguments) => arguments.run(globals),
             Self::Call(arguments) => arguments.run(globals),
+            Self::Load(arguments) => arguments.run(globals),
+            Self::Copy(arguments) => arguments.run(globals),
+            Self::Verify(arguments) => arguments.run(globals),
             Self::Completions(arguments) => arguments.run(),
         }
     }

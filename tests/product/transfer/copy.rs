@@ -118,8 +118,12 @@ attributes.wickets.type = "int32"
 
 fn a_hierarchy_moves_between_the_ways_of_storing_it(store: &Store) {
     for way in ["class", "concrete"] {
-        let tables = ["Batter", "Bowler"].map(|class| format!("class.{class}.table = '{way}_{class}'\n"));
-        let own = format!("{}class.Athlete = {{ inheritance = '{way}', table = '{way}_root' }}", tables.concat());
+        let tables =
+            ["Batter", "Bowler"].map(|class| format!("class.{class}.table = '{way}_{class}'\n"));
+        let own = format!(
+            "{}class.Athlete = {{ inheritance = '{way}', table = '{way}_root' }}",
+            tables.concat()
+        );
         let stores = Stores::new(store, SPORT, &own);
         stores.broker.create_schema().unwrap();
         stores.sql(
@@ -169,7 +173,9 @@ fn keyless_tables_and_computed_values_are_carried_and_the_rest_is_named(store: &
     assert_eq!(differences(&stores.broker, "a", "b"), ["Log (key (2, \"b\")): only on the right"]);
 }
 
-fn a_row_that_the_target_cannot_hold_is_named_and_the_copy_goes_on_once_it_is_mended(store: &Store) {
+fn a_row_that_the_target_cannot_hold_is_named_and_the_copy_goes_on_once_it_is_mended(
+    store: &Store,
+) {
     let stores = club(store, "class.Player.attributes.name.type = 'text(3)'");
     let resume = || Copier::new(&stores.broker, "a", "b").resume(true).run();
     for (damage, kind, attribute) in [
@@ -200,7 +206,11 @@ fn a_transform_cleans_and_drops_records_and_the_rules_see_them(store: &Store) {
         if event == mooring::Event::BeforeInsert {
             player.set("name", format!("{name}!"));
         }
-        if name == "Cy" { Err(Error::new(ErrorKind::Validation, "must be in capitals")) } else { Ok(()) }
+        if name == "Cy" {
+            Err(Error::new(ErrorKind::Validation, "must be in capitals"))
+        } else {
+            Ok(())
+        }
     });
     let refused = Copier::new(&stores.broker, "a", "c").transform(|record| Ok(Some(record))).run();
     assert_eq!(refused.unwrap_err().key(), Some("40"));
@@ -216,7 +226,8 @@ fn a_transform_cleans_and_drops_records_and_the_rules_see_them(store: &Store) {
 }
 
 fn the_source_is_read_as_it_was_when_the_copy_began(store: &Store) {
-    let maps = "class.First = { key = ['id'], attributes = { id.type = 'int32', pad.type = 'text' } }
+    let maps =
+        "class.First = { key = ['id'], attributes = { id.type = 'int32', pad.type = 'text' } }
                 class.Second = { key = ['id'], attributes.id.type = 'int32' }";
     let stores = Stores::new(store, maps, "");
     let source = stores.on("b");
@@ -226,7 +237,9 @@ fn the_source_is_read_as_it_was_when_the_copy_began(store: &Store) {
     source.insert_all(&mut (0..7).map(row).collect::<Vec<_>>()).unwrap();
     let mut late = Some(Record::new("Second").with("id", 1));
     let copier = Copier::new(&stores.broker, "b", "c").on_progress(|progress| {
-        late.take_if(|_| progress.rows() > 0).iter_mut().for_each(|late| source.insert(late).unwrap());
+        late.take_if(|_| progress.rows() > 0)
+            .iter_mut()
+            .for_each(|late| source.insert(late).unwrap());
     });
     assert_eq!(copier.run().unwrap().rows(), 7);
     assert_eq!(differences(&stores.broker, "b", "c"), ["Second (key 1): only on the left"]);
@@ -259,6 +272,7 @@ fn one_store_under_two_names_is_refused() {
     store.broker(SPORT).create_schema().unwrap();
     let detour = format!("{}/./store.db", store.folder().display());
     let config = Config::new()
+        .with_default("a")
         .maps_text(SPORT)
         .mechanism("a", store.mechanism())
         .mechanism("b", store.mechanism())

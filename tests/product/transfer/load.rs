@@ -43,7 +43,12 @@ fn what_a_file_leaves_out_is_filled_in_and_rows_come_in_any_order(store: &Store)
     let broker = staff(store, STAFF);
     let file = "ID;label;Boss Id;pay\n;Zed;1;\n1;Ann;2;2,5\n2;Bo;1;\n0;'=Cy;0;1\n";
     assert_eq!(load(&broker, file).unwrap().rows(), 4);
-    assert_eq!(load(&broker, "{\"name\":\"Di\",\"revision\":4}\n{\"id\":9,\"name\":\"Ed\"}").unwrap().rows(), 2);
+    assert_eq!(
+        load(&broker, "{\"name\":\"Di\",\"revision\":4}\n{\"id\":9,\"name\":\"Ed\"}")
+            .unwrap()
+            .rows(),
+        2
+    );
     let found = rows(&broker, "Person");
     assert_eq!(found[..3], ["0 =Cy 0 1.00 1", "1 Ann 2 2.50 1", "2 Bo 1 10.00 1"]);
     assert_eq!(found[3..], ["3 Zed 1 10.00 1", "9 Ed NULL 10.00 1", "10 Di NULL 10.00 4"]);
@@ -60,7 +65,11 @@ fn a_bad_row_is_named_by_line_column_and_value_and_nothing_is_stored(store: &Sto
     ] {
         let file = format!("id,name,boss_id,pay\n1,Ann,,1\n2,Bo,1,1\n{row}\n4,Di,2,1\n");
         let error = load(&broker, &file).unwrap_err();
-        assert_eq!((error.kind(), error.place(), error.attribute()), (kind, Some("in.csv:4"), Some(attribute)), "{error}");
+        assert_eq!(
+            (error.kind(), error.place(), error.attribute()),
+            (kind, Some("in.csv:4"), Some(attribute)),
+            "{error}"
+        );
         assert!(error.message().contains(value), "{error}");
     }
     let error = load(&broker, "{\"name\":\"Ann\"}\n{\"name\":null}").unwrap_err();
@@ -76,7 +85,10 @@ fn rejects_are_set_aside_as_they_stood_with_the_rows_that_need_them(store: &Stor
     let report = loader(&broker, file).rejects(&aside, tell).run().unwrap();
     assert_eq!((report.rows(), report.rejected()), (2, 6));
     assert_eq!(rows(&broker, "Person"), ["1 Ann NULL 10.00 1", "6 Ed 1 10.00 1"]);
-    assert_eq!(fs::read_to_string(aside).unwrap(), file.replace("1;Ann;\r\n", "").replace("6;Ed;1\r\n", ""));
+    assert_eq!(
+        fs::read_to_string(aside).unwrap(),
+        file.replace("1;Ann;\r\n", "").replace("6;Ed;1\r\n", "")
+    );
     places.sort();
     assert_eq!(places, [3, 4, 5, 6, 8, 9].map(|line| format!("in.csv:{line}")));
 }
@@ -102,7 +114,10 @@ fn rules_run_and_high_low_keys_go_above_the_given_ones(store: &Store) {
     let broker = staff(store, &STAFF.replace("identity", "hilo"));
     broker.register_rules("Person", |event, person| match person.get::<String>("name")? {
         name if name == "bad" => Err(Error::new(ErrorKind::Validation, "is no name")),
-        name if event == Event::BeforeInsert => Ok(person.set("name", name.to_uppercase())),
+        name if event == Event::BeforeInsert => {
+            person.set("name", name.to_uppercase());
+            Ok(())
+        }
         _ => Ok(()),
     });
     let error = load(&broker, "name\nann\nbad\n").unwrap_err();
@@ -166,13 +181,17 @@ fn csv_spectrum_loads_as_its_json_says() {
         let json = folder.join("json").join(file.file_name().unwrap()).with_extension("json");
         let expected: Vec<std::collections::BTreeMap<String, String>> =
             serde_json::from_slice(&fs::read(json).unwrap()).unwrap();
-        let columns: String = expected[0].keys().map(|name| format!("{name:?}.type = 'text'\n")).collect();
+        let columns: String =
+            expected[0].keys().map(|name| format!("{name:?}.type = 'text'\n")).collect();
         let store = Backend::Sqlite.store().unwrap();
         let head = "[class.Row]\nkey = ['id']\ngenerator = 'identity'\n[class.Row.attributes]\nid.type = 'int64'";
         let broker = staff(&store, &format!("{head}\n{columns}"));
         assert_eq!(Loader::new(&broker, "Row", &file).run().unwrap().rows(), expected.len() as u64);
-        for (record, row) in mooring::Record::find("Row").all(&broker).unwrap().iter().zip(&expected) {
-            row.iter().for_each(|(name, text)| assert_eq!(&record.get::<String>(name).unwrap(), text));
+        for (record, row) in
+            mooring::Record::find("Row").all(&broker).unwrap().iter().zip(&expected)
+        {
+            row.iter()
+                .for_each(|(name, text)| assert_eq!(&record.get::<String>(name).unwrap(), text));
         }
     }
 }

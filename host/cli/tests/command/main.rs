@@ -10,3 +10,4 @@ mod libraries;
 mod project;
 mod settings;
 mod shop;
+mod transfer;

@@ -23,10 +23,7 @@ pub(super) struct Pair<'m> {
 pub(super) fn refuse_same_store(source: &Side, target: &Side) -> Result<()> {
     let (from, to) = (source.name(), target.name());
     // Two stores in memory have equal settings too, but no other connection can open either.
-    if from == to
-        || source.store().config.same_store(&target.store().config)
-            && source.has(Capability::SHARED)?
-    {
+    if from == to || source.address()? == target.address()? && source.has(Capability::SHARED)? {
         return Err(error!(Config, "\"{from}\" and \"{to}\" are the same store"));
     }
     Ok(())

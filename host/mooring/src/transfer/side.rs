@@ -63,6 +63,19 @@ impl Side {
         &self.store().name
     }
 
+    /// The plugin and its options, with each file or folder that exists spelled in one way.
+    pub(super) fn address(&self) -> Result<(String, serde_json::Map<String, serde_json::Value>)> {
+        let config = &self.store().config;
+        let mut options = config.options()?;
+        for value in options.values_mut() {
+            let path = value.as_str().map(|text| self.settings.config.folder.join(text));
+            if let Some(path) = path.and_then(|path| path.canonicalize().ok()) {
+                *value = path.to_string_lossy().into();
+            }
+        }
+        Ok((config.plugin().to_owned(), options))
+    }
+
     pub(super) fn run<R>(&self, job: impl FnOnce(&mut Context<'_>) -> Result<R>) -> Result<R> {
         self.run_on(|context, _| job(context))
     }
