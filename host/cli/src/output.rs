@@ -42,7 +42,17 @@ impl Output {
         };
         let mut settings = Settings::default();
         settings.set_apostrophes(!self.verbatim);
-        let columns: Vec<_> = names.map(|name| Column::new(name, Type::Text(None), true)).collect();
+        let mut columns: Vec<Column> = Vec::new();
+        for name in names {
+            // Of two members with one name, a reader of JSON would keep only the last.
+            let taken = |name: &str| columns.iter().any(|column| column.name() == name);
+            let (mut own, mut nth) = (name.to_string(), 1);
+            while self.format == Format::Jsonl && taken(&own) {
+                nth += 1;
+                own = format!("{name}_{nth}");
+            }
+            columns.push(Column::new(own, Type::Text(None), true));
+        }
         let (writer, mut pending) =
             (Box::new(Writer::new(format, &settings, &columns)?), Vec::new());
         writer.head(&mut pending)?;

@@ -21,7 +21,7 @@ pub(crate) struct Arguments {
     class: String,
 
     /// A condition, such as "total > 5 and customer.city in ('Oslo', 'Bergen')"; all must hold
-    #[arg(long = "where", value_name = "CONDITION")]
+    #[arg(long = "where", value_name = "CONDITION", allow_hyphen_values = true)]
     conditions: Vec<String>,
 
     /// The order, such as 'total desc,city'; the key breaks ties
@@ -83,7 +83,7 @@ impl Arguments {
         let counted = self.group_by.as_ref().map(|groups| format!("{groups},count(*)"));
         let groups = self.group_by.as_ref().map(|text| language.groups(text));
         let groups = in_flag("--group-by", groups.transpose())?.unwrap_or_default();
-        let selection = self.select.as_ref().or(counted.as_ref());
+        let selection = self.select.as_ref().filter(|text| text.trim() != "*").or(counted.as_ref());
         let selection = selection.map(|text| language.selection(text));
         let selection = in_flag("--select", selection.transpose())?.unwrap_or_default();
         let criteria = self.criteria(&language, &selection)?;

@@ -79,6 +79,8 @@ fn raw_sql_binds_values_and_prints_rows_or_a_count() {
     let values = ["00420", "int32:5", "null:", "text:date:x"];
     let rows = project.ok(&[&["sql", "--format", "jsonl", types][..], &values].concat());
     assert_eq!(rows, "{\"a\":\"00420\",\"b\":\"integer\",\"c\":null,\"d\":\"date:x\"}\n");
+    let twins = project.ok(&["sql", "--format", "jsonl", "select 1 as a, 2 as a"]);
+    assert_eq!(twins, "{\"a\":1,\"a_2\":2}\n");
     assert_eq!(project.ok(&["sql", "delete from note where id > ?", "int64:1"]), "2\n");
     assert_eq!(stored(&project, NOTES), "1:0");
     assert_eq!(project.ok(&["sql", "--format", "csv", "select id from note where 0"]), "id\n");

@@ -29,6 +29,7 @@ fn a_condition_keeps_the_same_rows_through_both_doors() {
         ("price = 0.99000000000000000001", ""),
         ("price = 1e1", "3"),
         ("2 < price and price>-1", "3 B"),
+        ("-1 >= price", ""),
         ("name = 00420", "3"),
         ("name = 'it''s 5%'", "B"),
         (r"name like '%\%'", "B"),
@@ -62,7 +63,7 @@ fn a_malformed_text_is_marked_at_its_place() {
     let project = shop();
     for (flag, before, after, why) in [
         ("--where", "price > ", "", "expected a value"),
-        ("--where", "name = 'é' and ", "and id = 1", "="),
+        ("--where", "name = 'é' and ", "and id = 1", "expected a condition"),
         ("--where", "(id = 1 ", "; drop", "expected \")\""),
         ("--where", "name = ", "'open", "unterminated"),
         ("--where", "name = ", "\"cleat\"", "single quotes"),
@@ -70,6 +71,7 @@ fn a_malformed_text_is_marked_at_its_place() {
         ("--where", "id = 1 ", "-- or all", "comments"),
         ("--where", "tag = ", "x'f'", "hexadecimal"),
         ("--where", "", "", "expected a condition"),
+        ("--select", "count(", "distinct name)", "distinct rows"),
         ("--order", "id ", "down", "expected a comma"),
         ("--select", "id, ", "summ(price)", "did you mean \"sum\""),
     ] {

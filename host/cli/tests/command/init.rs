@@ -21,7 +21,9 @@ fn a_new_project_works_once_its_example_class_is_uncommented() {
 fn an_existing_file_or_folder_gets_its_maps() {
     for (store, config) in [("shop.db", "mooring.toml"), ("files", "files/other.toml")] {
         let project = shop();
-        ["mooring.toml", "maps.toml"].map(|file| remove_file(project.path(file)).unwrap());
+        for file in ["mooring.toml", "maps.toml"] {
+            remove_file(project.path(file)).unwrap();
+        }
         project.ok(&["init", store, "--config", config]);
         let find = ["find", "Maker", "--format", "csv", "--config", config];
         assert_eq!(project.ok(&find), "id,name\n1,Ørje\n2,Hale\n");

@@ -2,8 +2,9 @@
 
 use std::path::PathBuf;
 use std::process::Command;
+use std::sync::atomic::{AtomicU32, Ordering};
 
-use mooring::Registry;
+use mooring::{Broker, Config, MechanismConfig, Registry};
 use serde_json::Value;
 
 use crate::project::{Project, Run, assert_has};
@@ -169,4 +170,21 @@ fn a_panics_report_is_shown_on_request() {
     let end = project.command(&["find", "T"]).env("MOORING_BACKTRACE", "1").output().unwrap();
     assert_has(&String::from_utf8_lossy(&end.stderr), &["panicked at", "error: "]);
     assert_eq!(end.status.code(), Some(1));
+}
+
+#[test]
+fn a_program_keeps_its_panic_hook_whether_it_loads_or_links_the_plugin() {
+    static SEEN: AtomicU32 = AtomicU32::new(0);
+    let before = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| match panic.payload_as_str() {
+        Some("asked to fail in open") => _ = SEEN.fetch_add(1, Ordering::SeqCst),
+        _ => before(panic),
+    }));
+    Registry::link(&fixture_panicky::PLUGIN).unwrap();
+    let linked = MechanismConfig::new("panicky").option("panic_in", "open");
+    for (mechanism, seen) in [(linked.clone().library(fixture("panicky")), 0), (linked, 1)] {
+        let broker = Broker::new(Config::new().mechanism("main", mechanism)).unwrap();
+        assert_has(broker.ping().unwrap_err().message(), &["asked to fail in open"]);
+        assert_eq!(SEEN.load(Ordering::SeqCst), seen);
+    }
 }

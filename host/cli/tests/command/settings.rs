@@ -57,6 +57,20 @@ fn a_mistake_names_its_file_its_line_and_the_nearest_name() {
 }
 
 #[test]
+fn what_pasting_left_in_a_file_is_named() {
+    for (line, cause) in [
+        ("```toml", "Markdown fence"),
+        ("page_size\u{a0}= 5", "no-break"),
+        ("page_size =\u{a0}5", "no-break"),
+        ("maps = “maps.toml”", "curly quotes"),
+        ("version = \"1\"", "without quotes"),
+    ] {
+        let err = Project::new().write("mooring.toml", format!("\n{line}\n")).fails(&COUNT);
+        assert_has(&err, &["mooring.toml:2: ", cause]);
+    }
+}
+
+#[test]
 fn a_name_is_read_from_the_environment_when_its_mechanism_is_used() {
     let project = shop();
     project.write("mooring.toml", CONFIG.replace("shop.db", "${SHOP_NAME}.${SHOP_KIND:-db}"));

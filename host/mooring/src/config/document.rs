@@ -60,7 +60,11 @@ pub(crate) fn parse(text: &str, name: &str, kind: ErrorKind) -> Result<Vec<Entry
     // The parser's own report would quote the line, which may hold a password.
     let document = toml_edit::Document::parse(&text).map_err(|why| {
         let backslash = why.message().contains("escape") || why.message().contains("unicode");
-        let hint = if backslash { "; put a Windows path in 'single quotes'" } else { "" };
+        let hint = if backslash {
+            "; put a Windows path in 'single quotes'"
+        } else {
+            why.span().map_or("", |span| source.pasted(span.start))
+        };
         source
             .place(why.span())
             .mark(Error::new(kind, format!("{}{hint}", why.message().trim().replace('\n', "; "))))
@@ -69,6 +73,7 @@ pub(crate) fn parse(text: &str, name: &str, kind: ErrorKind) -> Result<Vec<Entry
     let top = Section::open(&entries, kind);
     match top.get("version") {
         None | Some(Node::Integer(1)) => Ok(entries),
+        Some(Node::Text(_)) => Err(top.wrong("version", "1, without quotes")),
         Some(_) => Err(top.wrong("version", "1; a later format needs a later Mooring")),
     }
 }
@@ -80,6 +85,19 @@ struct Source<'a> {
 }
 
 impl Source<'_> {
+    /// Ends a message with what a web page or word processor left on the line at this offset.
+    fn pasted(&self, at: usize) -> &'static str {
+        let line = self.text.split('\n').nth(self.line_ends.partition_point(|end| *end < at));
+        match line.unwrap_or_default() {
+            line if line.starts_with("```") => "; remove the Markdown fence",
+            line if line.contains(['“', '”', '‘', '’']) => "; the line has curly quotes",
+            line if line.chars().any(|c| c.is_whitespace() && !c.is_ascii()) => {
+                "; the line has a no-break or other unusual space"
+            }
+            _ => "",
+        }
+    }
+
     fn place(&self, span: Option<std::ops::Range<usize>>) -> Place {
         Place(Some(match span {
             Some(span) => format!(

@@ -64,7 +64,8 @@ impl Language {
     }
 
     fn test(&self, words: &mut Words<'_>) -> Result<Condition> {
-        if !matches!(words.peek(), Token::Word(_)) {
+        let joins = |keyword| matches!(keyword, Keyword::AND | Keyword::OR);
+        if !matches!(words.peek(), Token::Word(word) if !joins(word.keyword)) {
             return Err(words.expected("a condition"));
         }
         let path = words.path()?;

@@ -36,6 +36,10 @@ fn output(words: &mut Words<'_>) -> Result<Output> {
     if !words.take(&Token::LParen) {
         return Ok(Output::Value(name.into()));
     }
+    let inner = words.place();
+    if words.keyword(Keyword::DISTINCT) {
+        return Err(words.wrong(inner, "an aggregate takes no \"distinct\" (count distinct rows)"));
+    }
     let output = match name.to_ascii_lowercase().as_str() {
         "count" if words.take(&Token::Mul) => Output::CountRows,
         "count" => Output::Aggregate(Aggregate::Count, words.path()?.into()),
