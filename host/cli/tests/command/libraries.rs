@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use mooring::{Broker, Config, MechanismConfig, Registry};
+use mooring::{Broker, Config, MechanismConfig, Persistence, Record, Registry};
 use serde_json::Value;
 
 use crate::project::{Project, Run, assert_has};
@@ -125,7 +125,7 @@ fn a_file_that_is_not_the_plugin_is_refused_in_one_sentence() {
 }
 
 #[test]
-fn a_panic_in_any_call_is_a_short_error_and_in_any_drop_is_harmless() {
+fn a_panic_in_any_call_is_a_short_error_or_in_a_last_drop_harmless() {
     let project = using("panicky", "");
     std::fs::copy(fixture("panicky"), project.path(&own("panicky"))).unwrap();
     let run = |sql: bool, call: &str, words: &[&str]| {
@@ -140,14 +140,13 @@ fn a_panic_in_any_call_is_a_short_error_and_in_any_drop_is_harmless() {
     let connecting = ["open", "capabilities", "dialect", "connect", "connection capabilities"];
     for (sql, calls, words) in [
         (true, &connecting[..], &find[..]),
-        (true, &["connection dialect", "describe", "prepare", "execute"], &find),
+        (true, &["connection dialect", "drop dialect", "describe", "prepare", "execute"], &find),
         (true, &["clause"], &["sql", "select ?", "x"]),
         (true, &["explain"], &["find", "T", "--explain"]),
         (true, &["call"], &["call", "p"]),
         (false, &["scan"], &find),
         (false, &["begin", "update", "commit"], &update),
         (false, &["delete"], &["delete", "T", "--all"]),
-        (false, &["tables"], &["maps", "reverse"]),
     ] {
         for call in calls {
             let err = run(sql, call, words).failed();
@@ -157,7 +156,7 @@ fn a_panic_in_any_call_is_a_short_error_and_in_any_drop_is_harmless() {
     }
     let too_big = ["update", "T", "--all", "--each", "--set", "n = n + 9223372036854775807"];
     assert_has(&run(false, "rollback", &too_big).failed(), &["T.n"]);
-    for call in ["drop mechanism", "drop connection", "drop statement", "drop dialect", "reset"] {
+    for call in ["drop mechanism", "drop connection", "drop statement", "reset"] {
         let run = run(true, call, &["sql", "delete from t"]);
         assert_eq!((run.status, run.err.as_str()), (0, ""), "{call}");
     }
@@ -186,5 +185,22 @@ fn a_program_keeps_its_panic_hook_whether_it_loads_or_links_the_plugin() {
         let broker = Broker::new(Config::new().mechanism("main", mechanism)).unwrap();
         assert_has(broker.ping().unwrap_err().message(), &["asked to fail in open"]);
         assert_eq!(SEEN.load(Ordering::SeqCst), seen);
+    }
+}
+
+#[test]
+fn a_broker_goes_on_after_its_plugin_has_panicked() {
+    type Call = fn(&Broker) -> mooring::Result<()>;
+    let calls: [(_, Call); 3] = [
+        ("tables", |broker| broker.reverse_maps().map(drop)),
+        ("alter", Broker::drop_schema),
+        ("insert", |broker| broker.insert(&mut Record::new("T").with("id", 2).with("n", 2))),
+    ];
+    for (name, call) in calls {
+        let mechanism = MechanismConfig::new("panicky").library(fixture("panicky")).pool_max(1);
+        let config = Config::new().mechanism("main", mechanism.option("panic_in", name));
+        let broker = Broker::new(config.maps_text(MAPS)).unwrap();
+        assert_has(call(&broker).unwrap_err().message(), &[&format!("asked to fail in {name}")]);
+        assert_eq!(Record::find("T").count(&broker).unwrap(), 1);
     }
 }
