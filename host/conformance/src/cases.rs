@@ -6,7 +6,7 @@
 /// Lists a module's cases, each with the capabilities that it needs: `name, name [SAVEPOINTS]`.
 macro_rules! cases {
     ($($function:ident $([$($needs:ident),+])?),* $(,)?) => {
-        pub(super) const CASES: &[crate::Case] = &[$(crate::Case {
+        pub(crate) const CASES: &[crate::Case] = &[$(crate::Case {
             function: stringify!($function),
             needs: &[$($(mooring::Capability::$needs),+)?],
             body: $function,
@@ -46,4 +46,8 @@ pub(crate) const TOPICS: &[&[crate::Case]] = &[
     graphs::CASES,
     unit_of_work::CASES,
     locks::CASES,
+    locks::offline::CASES,
+    locks::cache::CASES,
+    transactions::tasks::CASES,
+    transactions::commands::CASES,
 ];

@@ -56,7 +56,7 @@ fn expand(
 ///
 /// | on | settings |
 /// |---|---|
-/// | the struct | `class = "…"`, `table = "…"`, `schema = "…"`, `was = "…"`, `mechanism = "…"`, `unique(a, b)`, `index(a, b)`, `inheritance = "…"`, `discriminator = "…"`, `discriminator_value = "…"`, `abstract`, `read_only`, `requires_lock`, `compare_values`, `cache`, and `rules` to run its `Rules` |
+/// | the struct | `class = "…"`, `table = "…"`, `schema = "…"`, `was = "…"`, `mechanism = "…"`, `unique(a, b)`, `index(a, b)`, `inheritance = "…"`, `discriminator = "…"`, `discriminator_value = "…"`, `abstract`, `read_only`, `lockable`, `requires_lock`, `compare_values`, `cache`, and `rules` to run its `Rules` |
 /// | an attribute | `key`, `generator = "…"`, `version`, `soft_delete`, `column = "…"`, `was = "…"`, `len = n`, `decimal(p, s)`, `unique`, `index`, `proxy`, `collation = "native"`, `default = literal`, `default_now`, `default_sql = "…"`, `computed` or `computed = "…"` |
 /// | a `One` or a `Many` | `by = a` or `by(a, b)`, `through = "…"`, `to = a`, `cascade(retrieve, save, delete)`, `dependent`, `order("a desc", "b")`, `position = a`, `foreign_key = false`, `shares_version` |
 ///

@@ -21,7 +21,7 @@ impl Place {
         match self {
             Self::Class => {
                 "class, table, schema, was, mechanism, unique, index, inheritance, discriminator, discriminator_value, \
-                 abstract, read_only, requires_lock, compare_values, cache, rules, base"
+                 abstract, read_only, lockable, requires_lock, compare_values, cache, rules, base"
             }
             Self::Attribute => {
                 "key, generator, version, soft_delete, column, was, len, decimal, unique, index, proxy, collation, \

@@ -7,6 +7,7 @@ use arc_swap::ArcSwap;
 use mooring_core::Capabilities;
 
 use crate::backing::{Backed, Backing};
+use crate::cache::Cache;
 use crate::config::Config;
 use crate::criteria::Persistent;
 use crate::error::{Result, error};
@@ -75,10 +76,11 @@ impl Broker {
             settings: ArcSwap::from_pointee(Settings::new(config, None)?),
             shapes: Default::default(),
             ledger: Default::default(),
+            cache: Default::default(),
             generators: Default::default(),
             rules: Default::default(),
         };
-        Ok(Self { hub: Hub { shared: Arc::new(shared), route: None, stale: false } })
+        Ok(Self { hub: Hub { shared: Arc::new(shared), route: None, stale: false, owner: None } })
     }
 
     /// Makes this the process-wide broker, which [`ActiveRecord`] uses.
@@ -147,6 +149,34 @@ impl Broker {
     #[must_use]
     pub fn allow_stale(&self) -> Self {
         Self { hub: Hub { stale: true, ..self.hub.clone() } }
+    }
+
+    /// The same broker, for the owner of [offline locks](crate::OfflineLock) with this name. Its
+    /// transactions, units of work and commands act for that owner too.
+    ///
+    /// # Errors
+    /// `InvalidValue` unless the name has 1 to 100 characters, with no space at its end.
+    pub fn acting_as(&self, owner: &str) -> Result<Self> {
+        // Some engines' keys ignore spaces at the end.
+        if !(1..=100).contains(&owner.chars().count())
+            || owner.ends_with(' ')
+            || owner.contains('\0')
+        {
+            let rule = "must have 1 to 100 characters, without NUL or a space at the end";
+            return Err(error!(InvalidValue, "the name of a lock's owner {rule}"));
+        }
+        Ok(Self { hub: Hub { owner: Some(owner.into()), ..self.hub.clone() } })
+    }
+
+    /// Keeps the objects of classes with a `cache` setting here, in place of in memory.
+    pub fn use_cache(&self, cache: impl Cache) -> &Self {
+        self.hub.shared.cache.external.store(Some(Arc::new(Box::new(cache))));
+        self
+    }
+
+    /// Has every cached object read anew, as after a change by another program.
+    pub fn clear_cache(&self) {
+        self.hub.shared.settings.load().stores.iter().for_each(|store| store.watches.forget_all());
     }
 
     /// Its current settings.

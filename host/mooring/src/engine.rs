@@ -7,6 +7,7 @@ pub(crate) mod finish;
 mod records;
 mod sql;
 pub(crate) mod statements;
+pub(crate) mod watch;
 
 use mooring_core::dialect::{LockWait, RowLock};
 use mooring_core::{Batch, Capability, Row};
@@ -119,6 +120,12 @@ impl Engine<'_> {
     /// Stores rows, and gives their generated keys.
     pub(crate) fn insert(&mut self, insert: &Insert, rows: &Batch) -> Result<Vec<i64>> {
         self.connection.state.wrote = true;
+        // No cache keeps that a row is absent, but it may keep one that another program has deleted.
+        self.connection.state.written.note(&insert.table, false, || {
+            let place = |column| insert.columns.iter().position(|at| at == column);
+            let key: Vec<_> = insert.table.key.iter().map(place).collect::<Option<_>>()?;
+            Some(rows.rows().map(|row| watch::stripe(key.iter().map(|at| row.get(*at)))).collect())
+        });
         let keys = self.executor(|executor| executor.insert(insert, rows))?;
         match insert.generated.is_none() || keys.len() == rows.len() {
             true => Ok(keys),
@@ -135,6 +142,14 @@ impl Engine<'_> {
         if rows.is_empty() {
             Ok(0)
         } else {
+            let Rewrite { table, set, by } = rewrite;
+            self.connection.state.written.note(table, set.is_empty(), || {
+                let key = set.len()..set.len() + table.key.len();
+                let stripe =
+                    |row: &[Value]| watch::stripe(row[key.clone()].iter().map(Value::as_ref));
+                by.starts_with(&table.key)
+                    .then(|| rows.chunks(rewrite.width()).map(stripe).collect())
+            });
             self.executor(|executor| executor.rewrite(rewrite, rows))
         }
     }
@@ -185,6 +200,9 @@ impl Engine<'_> {
     pub(crate) fn change(&mut self, planned: &Planned, parameters: &Parameters) -> Result<u64> {
         let Statement::Change(Change { scope, set }) = &*planned.statement else { return Ok(0) };
         self.connection.state.wrote = true;
+        for table in set.iter().map(|(alias, ..)| scope.table_at(*alias)).chain([&scope.table]) {
+            self.connection.state.written.note(table, set.is_empty(), || None);
+        }
         if let Some(count) = self.executor(|executor| executor.change(planned, parameters))? {
             return Ok(count);
         }

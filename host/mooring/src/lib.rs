@@ -27,8 +27,10 @@ mod engine;
 // Floor 4
 mod backing;
 mod broker;
+mod cache;
 mod cursor;
 mod graph;
+mod lock;
 mod persistence;
 mod query;
 mod raw;
@@ -37,6 +39,10 @@ mod schema;
 mod transaction;
 
 // Floor 5
+#[cfg(feature = "tokio")]
+mod asynchronous;
+mod command;
+mod tasks;
 pub mod transfer;
 mod unit_of_work;
 
@@ -46,6 +52,8 @@ pub use mooring_core::{Capabilities, Capability};
 pub use mooring_derive::{Embedded, Field, Persistent};
 
 pub use crate::broker::{ActiveRecord, Broker};
+pub use crate::cache::Cache;
+pub use crate::command::{Command, CommandProcessor, CommandScope, Propagation};
 pub use crate::config::{Config, MechanismConfig};
 pub use crate::criteria::attribute::{
     Association, Attribute, Dynamic, Follows, Operand, Order, Step, Textual, association, attribute,
@@ -59,6 +67,7 @@ pub use crate::criteria::{Criteria, Persistent};
 pub use crate::cursor::{Cursor, Page};
 pub use crate::engine::executor::Explanation;
 pub use crate::error::{Conflict, EngineError, Error, ErrorKind, Result};
+pub use crate::lock::{Lease, LockMode, OfflineLock};
 pub use crate::map::class::{AssociationMap, AttributeMap, ClassMap};
 pub use crate::map::shape::Event;
 pub use crate::map::spec::{Cascade, Inheritance};
@@ -74,6 +83,7 @@ pub use crate::query::stream::Stream;
 pub use crate::raw::{Procedure, ResultSet, Results, Sql};
 pub use crate::registry::{PluginInfo, Registry};
 pub use crate::schema::reverse::ReversedMaps;
+pub use crate::tasks::Tasks;
 pub use crate::transaction::{Transaction, TransactionOptions};
 pub use crate::unit_of_work::{Handle, UnitOfWork};
 pub use crate::value::{

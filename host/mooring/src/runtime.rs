@@ -3,6 +3,7 @@
 
 pub(crate) mod context;
 pub(crate) mod hub;
+pub(crate) mod leases;
 pub(crate) mod ledger;
 pub(crate) mod settings;
 pub(crate) mod store;

@@ -175,12 +175,46 @@ impl Transaction {
         self,
         work: impl FnOnce(&Self) -> Result<R, E>,
     ) -> Result<R, (E, bool)> {
-        let result = self.enclosing(|| work(&self)).map_err(|error| {
-            let own = (&error as &dyn std::any::Any).downcast_ref::<Error>();
-            let retryable = own.map_or(self.last_retryable.get(), Error::is_retryable);
+        let result = self.attempt(work)?;
+        self.finish().map(|()| result)
+    }
+
+    /// The first half of [`complete`](Self::complete).
+    pub(crate) fn attempt<R, E: 'static>(
+        &self,
+        work: impl FnOnce(&Self) -> Result<R, E>,
+    ) -> Result<R, (E, bool)> {
+        self.enclosing(|| work(self)).map_err(|error| {
+            let retryable =
+                own_error(&error).map_or(self.last_retryable.get(), Error::is_retryable);
             (error, retryable)
-        })?;
-        self.commit().map(|()| result).map_err(|error| (error.clone().into(), error.is_retryable()))
+        })
+    }
+
+    /// The second half, after which it must not be used.
+    pub(crate) fn finish<E: From<Error>>(&self) -> Result<(), (E, bool)> {
+        self.work()
+            .and_then(|mut work| work.commit(&self.settings.stores, &self.hub.shared.ledger))
+            .map_err(|error| (error.clone().into(), error.is_retryable()))
+    }
+
+    /// A transaction of its own, under the same settings.
+    pub(crate) fn child(&self, options: TransactionOptions) -> Self {
+        Self::new(self.hub.clone(), Arc::clone(&self.settings), options)
+    }
+
+    /// Runs a job in it, with the route and the owner of `hub`, which is of the same broker.
+    pub(crate) fn run_through(
+        &self,
+        hub: &Hub,
+        shape: Option<&'static Shape>,
+        job: &mut dyn FnMut(&mut Context<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let mut call = Interrupted(self.work()?, true);
+        let outcome = hub.call_in(&self.settings, &mut call.0, shape, None, job);
+        call.1 = false;
+        self.last_retryable.set(outcome.as_ref().is_err_and(Error::is_retryable));
+        outcome
     }
 
     /// Makes its writes durable.
@@ -234,11 +268,9 @@ impl Transaction {
         options: TransactionOptions,
         mut work: impl FnMut(&Self) -> Result<R, E>,
     ) -> Result<R, E> {
-        self.enclosing(|| {
-            options.retrying(|| {
-                Self::new(self.hub.clone(), Arc::clone(&self.settings), options).complete(&mut work)
-            })
-        })
+        // The child's error, which may be `OutcomeUnknown`, must not pass for an earlier one.
+        self.last_retryable.set(false);
+        self.enclosing(|| options.retrying(|| self.child(options).complete(&mut work)))
     }
 
     /// Fails the transaction for this reason, so that it can only be rolled back.
@@ -256,6 +288,16 @@ impl Transaction {
             work.transaction.as_ref().is_some_and(|transaction| transaction.failure.is_some())
         })
     }
+}
+
+/// Mooring's error, if an application's error is one, or is a box that leads to one.
+pub(crate) fn own_error(error: &dyn std::any::Any) -> Option<&Error> {
+    type Plain = dyn std::error::Error;
+    let shared = error.downcast_ref::<Box<dyn std::error::Error + Send + Sync>>();
+    let boxed = shared.map(|boxed| &**boxed as &Plain);
+    let boxed = boxed.or_else(|| error.downcast_ref::<Box<Plain>>().map(|boxed| &**boxed));
+    let mut causes = std::iter::successors(boxed, |error| error.source());
+    error.downcast_ref().or_else(|| causes.find_map(|cause| cause.downcast_ref()))
 }
 
 impl Drop for Transaction {
@@ -294,11 +336,7 @@ impl Backing for Transaction {
         shape: Option<&'static Shape>,
         job: &mut dyn FnMut(&mut Context<'_>) -> Result<()>,
     ) -> Result<()> {
-        let mut call = Interrupted(self.work()?, true);
-        let outcome = self.hub.call_in(&self.settings, &mut call.0, shape, None, job);
-        call.1 = false;
-        self.last_retryable.set(outcome.as_ref().is_err_and(Error::is_retryable));
-        outcome
+        self.run_through(&self.hub, shape, job)
     }
 }
 

@@ -9,6 +9,7 @@ use mooring_core::Batch;
 use mooring_core::internal::{Receiver, Session};
 use mooring_core::schema::{Column, Table};
 
+use super::watch::Written;
 use crate::error::Result;
 use crate::plan::statement::Planned;
 use crate::pool;
@@ -55,6 +56,7 @@ pub(crate) struct State {
     pub(crate) wrote: bool,
     /// Raw SQL or a procedure may have changed the session.
     pub(crate) tainted: bool,
+    pub(crate) written: Written,
 }
 
 /// Counts and logs statements.
@@ -80,7 +82,30 @@ impl Default for State {
             epoch: 0,
             wrote: false,
             tainted: false,
+            written: Written::default(),
         }
+    }
+}
+
+impl State {
+    /// Takes what was written out of the caches, ahead of a commit. Any raw SQL counts as a write,
+    /// since a query can call a function that writes.
+    #[inline]
+    pub(crate) fn hold_written(&mut self) {
+        if self.tainted {
+            self.written.note_anything();
+        }
+        self.written.hold();
+    }
+
+    /// Lets the caches read it anew. With `in_doubt`, a commit may still be on its way.
+    #[inline]
+    pub(crate) fn settle_written(&mut self, in_doubt: bool) {
+        self.hold_written();
+        if in_doubt {
+            self.written.doubt();
+        }
+        self.written.settle();
     }
 }
 

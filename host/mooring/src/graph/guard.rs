@@ -1,5 +1,5 @@
 //! Optimistic locks beyond a guarded statement: versions that cover an aggregate, old values, and
-//! objects that were only read.
+//! objects that were only read. Also the offline locks that a map requires.
 
 use foldhash::HashMap;
 use mooring_core::Capability;
@@ -11,6 +11,7 @@ use crate::error::{Result, error};
 use crate::map::class::ClassId;
 use crate::object::access::pick;
 use crate::runtime::context::Context;
+use crate::runtime::leases;
 use crate::value::{Key, Value};
 
 /// Drops the updates that would change nothing.
@@ -89,9 +90,25 @@ pub(super) fn touch_aggregates<'m>(
     Ok(())
 }
 
+/// Fails unless the caller holds the offline lock of each stored object that needs one to change.
+fn require_leases<'m>(context: &mut Context<'m>, graph: &Graph<'m>) -> Result<()> {
+    let relinked =
+        graph.collections.iter().filter(|links| super::members::links_differ(graph, links));
+    let relinked = relinked.map(|links| &graph.nodes[graph.visits[links.visit]]);
+    let mut keys = std::collections::BTreeMap::<ClassId, Vec<Key>>::new();
+    for node in graph.nodes.iter().filter(|node| node.action != Action::Keep).chain(relinked) {
+        if node.class.requires_lock && node.action != Action::Insert {
+            keys.entry(node.class.root).or_default().push(node.key());
+        }
+    }
+    keys.into_iter()
+        .try_for_each(|(root, keys)| leases::require(context, &graph.model.classes[root], keys))
+}
+
 /// Locks and compares the rows that a guarded statement does not serve: those that are locked by
 /// their old values, those that were only read, and versioned ones that go to a server in batches.
 pub(super) fn verify<'m>(context: &mut Context<'m>, graph: &mut Graph<'m>) -> Result<()> {
+    require_leases(context, graph)?;
     let written = |node: &Node<'_>| node.action == Action::Update || node.is_removed();
     for (root, mut nodes) in graph.by_root(|node| {
         node.verify || written(node) && (node.class.version.is_some() || node.class.compare_values)

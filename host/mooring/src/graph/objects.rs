@@ -65,6 +65,11 @@ pub(crate) fn get<'m, T: Storable>(
     {
         return unsaved(selection, class, &values).map(Some);
     }
+    // A key with a native collation may find a row that spells it otherwise.
+    let is_exact = || subject.class.key().all(|part| !part.column.native_collation);
+    if subject.class.cache.is_some() && context.work.transaction.is_none() && is_exact() {
+        return Ok(by_keys(context, subject, vec![key])?.pop().flatten());
+    }
     let mut parameters =
         Parameters { values: key.into_iter().collect(), lists: read.parameters.lists.clone() };
     parameters.values.extend(read.parameters.values.iter().skip(subject.class.key.len()).cloned());
@@ -111,6 +116,23 @@ pub(crate) fn by_keys<'m, T: Storable>(
         fitted_key(class, key)?.into_iter().for_each(|key| places.entry(key).or_default().push(at));
     }
     let mut found: Vec<Option<T>> = std::iter::repeat_with(|| None).take(count).collect();
+    // What a replica gives may be old, and is not kept.
+    let (cache, may_keep) = (context.cache(subject), !context.stale);
+    let mut stamps = HashMap::default();
+    if let Some(cache) = &cache {
+        for (key, at) in std::mem::take(&mut places) {
+            let stamp = cache.stamp(&key);
+            match stamp.and_then(|stamp| cache.get(&key, stamp)) {
+                Some(entry) => at.iter().try_for_each(|at| {
+                    object(selection, entry.row()).map(|read| found[*at] = Some(read))
+                })?,
+                None => {
+                    stamps.extend(stamp.filter(|_| may_keep).map(|stamp| (key.clone(), stamp)));
+                    places.insert(key, at);
+                }
+            }
+        }
+    }
     for list in fetch::lists(class.key.len(), places.keys().cloned()) {
         let query = Query { filter: Node::Among(class.key.clone(), list), ..Query::default() };
         context.read(
@@ -127,6 +149,9 @@ pub(crate) fn by_keys<'m, T: Storable>(
                     places.get(&key).into_iter().flatten().try_for_each(|at| {
                         object(selection, row).map(|read| found[*at] = Some(read))
                     })?;
+                    if let Some((cache, stamp)) = cache.as_ref().zip(stamps.get(&key)) {
+                        cache.put(&key, *stamp, row);
+                    }
                 }
                 Ok(true)
             },

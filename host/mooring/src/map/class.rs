@@ -51,6 +51,8 @@ pub struct ClassMap {
     pub(crate) compare_values: bool,
     pub(crate) soft_delete: Option<usize>,
     pub(crate) read_only: bool,
+    /// It has offline locks; and with `requires_lock`, is written only under one.
+    pub(crate) lockable: bool,
     pub(crate) requires_lock: bool,
     pub(crate) cache: Option<CacheSetting>,
     /// One of Mooring's own tables.

@@ -8,7 +8,7 @@ use crate::error::{ErrorKind, Result, error};
 
 const KIND: ErrorKind = ErrorKind::Mapping;
 
-const CLASS_KEYS: [&str; 21] = [
+const CLASS_KEYS: [&str; 22] = [
     "table",
     "schema",
     "was",
@@ -26,6 +26,7 @@ const CLASS_KEYS: [&str; 21] = [
     "discriminator_value",
     "abstract",
     "read_only",
+    "lockable",
     "requires_lock",
     "cache",
     "attributes",
@@ -76,6 +77,7 @@ fn class(entry: &Entry) -> Result<ClassSpec> {
         discriminator_value: section.text("discriminator_value")?,
         is_abstract: section.flag("abstract")?,
         read_only: section.flag("read_only")?,
+        lockable: section.flag("lockable")?,
         requires_lock: section.flag("requires_lock")?,
         cache: cache(&section)?,
     })

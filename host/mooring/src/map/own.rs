@@ -8,19 +8,33 @@ use crate::error::Result;
 /// The high/low generator's counters: for each hierarchy's root table, the first key not handed out.
 pub(crate) const KEYS: &str = "mooring_keys";
 
+/// The offline locks: a row for each holder, and one without an owner for each locked object.
+pub(crate) const LOCKS: &str = "mooring_locks";
+
 const MAPS: &str = r#"
 [class.mooring_keys]
 key = ["name"]
 attributes.name = { type = "text(200)" }
 attributes.next_key = { type = "int64" }
+
+[class.mooring_locks]
+key = ["class_name", "object_key", "owner"]
+attributes.class_name = { type = "text(100)" }
+attributes.object_key = { type = "text(200)" }
+attributes.owner = { type = "text(100)" }
+attributes.is_exclusive = { type = "bool" }
+attributes.acquired = { type = "timestamp" }
+attributes.expires = { type = "timestamp" }
 "#;
 
 /// Whether a class needs an own table on its mechanism.
 type Need = fn(&ClassMap) -> bool;
 
 /// Every own table. One is created with the schema if a class on the mechanism needs it.
-const TABLES: &[(&str, Need)] =
-    &[(KEYS, |class| class.generator == Generator::HighLow || class.is_spread())];
+const TABLES: &[(&str, Need)] = &[
+    (KEYS, |class| class.generator == Generator::HighLow || class.is_spread()),
+    (LOCKS, |class| class.lockable),
+];
 
 /// The own tables that a class needs on its mechanism.
 pub(crate) fn needed_by(class: &ClassMap) -> impl Iterator<Item = &'static str> {

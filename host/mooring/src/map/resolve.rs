@@ -180,6 +180,7 @@ fn root(config: &Config, draft: &Draft, id: usize, has_children: bool) -> Result
         compare_values: spec.compare_values.unwrap_or_default(),
         soft_delete: None,
         read_only: spec.read_only.unwrap_or_default(),
+        lockable: spec.lockable == Some(true) || spec.requires_lock == Some(true),
         requires_lock: spec.requires_lock.unwrap_or_default(),
         cache: spec.cache.flatten(),
         own: draft.own,
@@ -238,6 +239,7 @@ fn subclass(parent: &ClassMap, draft: &Draft, id: usize) -> Result<ClassMap> {
         ("discriminator", spec.discriminator.is_some()),
         ("mechanism", spec.mechanism.is_some()),
         ("read_only", spec.read_only.is_some()),
+        ("lockable", spec.lockable.is_some()),
         ("requires_lock", spec.requires_lock.is_some()),
         ("cache", spec.cache.is_some()),
     ];

@@ -86,6 +86,7 @@ layered! {
         discriminator_value: String,
         is_abstract: bool,
         read_only: bool,
+        lockable: bool,
         requires_lock: bool,
         cache: Option<CacheSetting>,
     }

@@ -145,6 +145,11 @@ impl Selection {
         Self { slots, layouts, tag }
     }
 
+    /// The type of each column.
+    pub(crate) fn types(&self, model: &Model) -> Vec<Type> {
+        self.slots.iter().map(|slot| slot.ty(model)).collect()
+    }
+
     /// The columns of the key, which are the same for every class.
     pub(crate) fn key(&self) -> &[usize] {
         &self.layouts[0].key

@@ -14,6 +14,7 @@ use crate::object::Storable;
 use crate::persistence::Persistence;
 use crate::plan::change::{self, Checked};
 use crate::runtime::context::Context;
+use crate::runtime::leases;
 use crate::value::{Timestamp, Type, Value};
 
 /// # Changing by criteria
@@ -249,6 +250,10 @@ fn restore<'m>(context: &mut Context<'m>, class: &'m ClassMap, query: &Query) ->
             let Some((at, ty)) = class.soft_delete.map(|at| (at, class.attributes[at].ty())) else {
                 continue;
             };
+            if class.requires_lock {
+                let keys = run_of_class.iter().map(Stored::key);
+                leases::require(context, &model.classes[class.root], keys)?;
+            }
             for list in fetch::lists(class.key.len(), run_of_class.iter().map(Stored::key)) {
                 let query = Query {
                     filter: Node::Among(class.key.clone(), list),

@@ -10,6 +10,7 @@ use parking_lot::RwLock;
 use super::ledger::Ledger;
 use super::settings::{Settings, Shapes};
 use super::work::{TransactionState, Work};
+use crate::cache::{Regions, View};
 use crate::engine::Engine;
 use crate::engine::executor::Sink;
 use crate::error::{ErrorKind, Result, error};
@@ -19,9 +20,9 @@ use crate::map::shape::Event;
 use crate::object::Object;
 use crate::object::access::Values;
 use crate::object::record::Record;
-use crate::plan::Plans;
 use crate::plan::read::Read;
 use crate::plan::statement::{Planned, Statement};
+use crate::plan::{Plans, Subject};
 use crate::value::{Key, Value};
 
 pub(crate) type KeyGenerator = Arc<dyn Fn(&ClassMap) -> Result<Value> + Send + Sync>;
@@ -32,6 +33,7 @@ pub(crate) struct Shared {
     pub(crate) settings: ArcSwap<Settings>,
     pub(crate) shapes: Shapes,
     pub(crate) ledger: Ledger,
+    pub(crate) cache: Regions,
     pub(crate) generators: RwLock<HashMap<String, KeyGenerator>>,
     /// By the name of their class.
     pub(crate) rules: RwLock<Vec<(String, RecordRules)>>,
@@ -61,6 +63,8 @@ pub(crate) struct Context<'a> {
     pub(crate) work: &'a mut Work,
     /// Reads outside a transaction may go to a replica.
     pub(crate) stale: bool,
+    /// Who holds the offline locks.
+    pub(crate) owner: Option<&'a str>,
     pub(crate) tracker: Option<&'a mut dyn Tracker>,
 }
 
@@ -68,6 +72,15 @@ impl<'a> Context<'a> {
     #[inline]
     pub(crate) fn model(&self) -> &'a Model {
         &self.plans.model
+    }
+
+    /// The cache for a subject. A transaction has none: it must see its own writes, and keep its
+    /// isolation level.
+    #[inline]
+    pub(crate) fn cache(&self, subject: Subject<'a>) -> Option<View<'a>> {
+        subject.class.cache.filter(|_| self.work.transaction.is_none())?;
+        let watches = &self.settings.stores[subject.class.store].watches;
+        self.shared.cache.view(watches, self.model(), subject)
     }
 
     /// Runs a job whose loads a tracker sees.
@@ -178,8 +191,9 @@ impl<'a> Context<'a> {
             let before = self.work.take_wrote();
             let outcome = job(self);
             let wrote = self.work.take_wrote();
-            if let (Some(transaction), Err(error), true) =
-                (&mut self.work.transaction, &outcome, wrote)
+            // One back end finds a conflict by a read and another by the write; both end alike.
+            if let (Some(transaction), Err(error)) = (&mut self.work.transaction, &outcome)
+                && (wrote || error.kind() == ErrorKind::Conflict)
             {
                 transaction.failure.get_or_insert_with(|| error.clone());
             }

@@ -14,6 +14,8 @@ pub(crate) struct Hub {
     /// The mechanism that every class is sent to.
     pub(crate) route: Option<Arc<str>>,
     pub(crate) stale: bool,
+    /// Who holds the offline locks.
+    pub(crate) owner: Option<Arc<str>>,
 }
 
 /// Gives a call's connections back, also if it panics.
@@ -68,6 +70,7 @@ impl Hub {
                 plans,
                 work,
                 stale: self.stale,
+                owner: self.owner.as_deref(),
                 tracker,
             })
         })

@@ -29,11 +29,14 @@ pub(crate) struct Settings {
 impl Settings {
     pub(crate) fn new(config: Config, before: Option<&Self>) -> Result<Self> {
         config.default_mechanism()?;
+        let watches = before.and_then(|before| before.stores.first());
+        let watches = watches.map(|store| Arc::clone(&store.watches)).unwrap_or_default();
         let store = |(at, (name, _)): (usize, &(String, _))| {
             Store::new(
                 &config,
                 at,
                 before.and_then(|before| before.stores.iter().find(|store| *store.name == **name)),
+                &watches,
             )
         };
         let stores: Vec<_> = config.mechanisms.iter().enumerate().map(store).collect();

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 
 use crate::config::{Config, MechanismConfig};
 use crate::engine::statements::{Connection, State};
+use crate::engine::watch::Watches;
 use crate::error::Result;
 use crate::pool::Pool;
 use crate::registry::{PluginInfo, Registry, Services};
@@ -34,6 +35,8 @@ pub(crate) struct Store {
     pub(crate) name: Arc<str>,
     pub(crate) config: MechanismConfig,
     pub(crate) lasting: Arc<Lasting>,
+    /// The same for all stores of a broker.
+    pub(crate) watches: Arc<Watches>,
     registry: Registry,
     folder: std::path::PathBuf,
     log_values: bool,
@@ -44,7 +47,12 @@ pub(crate) struct Store {
 
 impl Store {
     /// `before` is the store of this name under the previous settings.
-    pub(crate) fn new(config: &Config, at: usize, before: Option<&Self>) -> Self {
+    pub(crate) fn new(
+        config: &Config,
+        at: usize,
+        before: Option<&Self>,
+        watches: &Arc<Watches>,
+    ) -> Self {
         let (name, mechanism) = &config.mechanisms[at];
         let before = before
             .filter(|before| before.config.same_store(mechanism) && before.folder == config.folder);
@@ -59,6 +67,7 @@ impl Store {
             name: name.as_str().into(),
             config: mechanism.clone(),
             lasting: before.map(|before| Arc::clone(&before.lasting)).unwrap_or_default(),
+            watches: Arc::clone(watches),
             registry: Registry::new(config),
             folder: config.folder.clone(),
             log_values: config.log_values,
@@ -137,12 +146,14 @@ impl Store {
         log.values = self.log_values;
         if !Arc::ptr_eq(&log.mechanism, &self.name) {
             log.mechanism = Arc::clone(&self.name);
+            connection.state.written.watches = Arc::clone(&self.watches);
         }
     }
 
     /// Says that the schema has changed, or may have.
     pub(crate) fn schema_changed(&self) {
         self.lasting.epoch.fetch_add(1, Ordering::Release);
+        self.watches.forget_all();
     }
 
     /// An idle connection holds a place on a server, so it is closed even if no caller comes by.

@@ -115,11 +115,13 @@ impl TransactionState {
 pub(crate) struct Work {
     open: smallvec::SmallVec<[Open; 1]>,
     pub(crate) transaction: Option<Box<TransactionState>>,
+    /// The current call comes from a command that may only read.
+    pub(crate) reads_only: bool,
 }
 
 impl Work {
     pub(crate) fn in_transaction(begin: Begin) -> Self {
-        Self { open: Default::default(), transaction: Some(TransactionState::new(begin, true)) }
+        Self { transaction: Some(TransactionState::new(begin, true)), ..Self::default() }
     }
 
     /// Whether a write was sent since this was last asked.
@@ -136,6 +138,9 @@ impl Work {
 
     /// Says that the transaction is about to write to a store.
     pub(crate) fn claim(&mut self, stores: &[Store], at: usize) -> Result<()> {
+        if self.reads_only {
+            return Err(error!(Transaction, "a command that is run as a read cannot write"));
+        }
         let Some(transaction) = &mut self.transaction else { return Ok(()) };
         if transaction.begin.read_only {
             return Err(error!(Transaction, "a read-only transaction cannot write"));
@@ -373,6 +378,7 @@ impl Work {
         // The one that wrote goes last: after it, nothing may fail.
         self.open.sort_by_key(|open| Some(open.store) == transaction.writes_to);
         for open in &mut self.open {
+            open.connection.state.hold_written();
             let outcome = open.connection.session.commit();
             open.begun = false;
             if let Err(mut error) = outcome {
@@ -432,6 +438,7 @@ impl Open {
         let Connection { session, state, .. } = &mut *self.connection;
         pool.count(std::mem::take(&mut state.log.statements));
         state.wrote = false;
+        state.settle_written(self.broken.is_some() && !self.begun);
         let clean = self.broken.is_none()
             && !std::thread::panicking()
             && (!self.begun || session.rollback().is_ok())
