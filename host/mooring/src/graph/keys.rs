@@ -57,7 +57,8 @@ pub(crate) fn generate(
                 root.place.mark(error!(Mapping, "unknown generator \"{name}\"; a program adds its own with `Broker::register_generator`"))
             };
             let generator = generator.ok_or_else(|| why().with_class(root.name()))?;
-            (0..count).map(|_| generator(class)).collect::<Result<_>>()?
+            let keys = (0..count).map(|_| generator(class)).collect::<Result<_>>();
+            keys.map_err(|why| why.with_class(class.name()))?
         }
     };
     keys.into_iter().map(|key| root.fit(root.key[0], key)).collect::<Result<_>>().map(Some)
