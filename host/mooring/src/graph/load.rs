@@ -241,6 +241,7 @@ impl<'m> Loader<'_, 'm> {
             Deleted::Hidden,
             |key, row| {
                 let layout = selection.layout(row)?;
+                layout.check_required(row)?;
                 for at in by_key.get(key).into_iter().flatten() {
                     let Some(link) = holders[*at].0.0.link(name) else { continue };
                     found[*at] = true;

@@ -55,6 +55,8 @@ pub(crate) struct Node<'m> {
     pub(crate) expected: Option<i64>,
     /// Its version rises even if nothing else changes.
     pub(crate) touched: bool,
+    /// A criteria chose it for an update, so its rules run even if nothing changes.
+    pub(crate) chosen: bool,
     /// Its row was locked and compared, so its statement needs no guard.
     pub(crate) verified: bool,
     /// It must be unchanged in the store, even if it is not written.
@@ -80,6 +82,7 @@ impl<'m> Node<'m> {
             assigned: Default::default(),
             expected: None,
             touched: false,
+            chosen: false,
             verified: false,
             verify: false,
             typed: false,

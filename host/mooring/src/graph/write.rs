@@ -192,6 +192,7 @@ fn collect<'m>(
         graph.add(Node {
             values: values.clone(),
             touched: true,
+            chosen: true,
             ..Node::stored(stored.clone(), Action::Update)
         });
     }
@@ -354,8 +355,10 @@ impl<'m> Rules<'m> {
             }
         }
         // A row whose version only rises for a member of its aggregate is not itself changed.
-        for node in
-            graph.nodes.iter_mut().filter(|node| !node.touched || node.changed().next().is_some())
+        for node in graph
+            .nodes
+            .iter_mut()
+            .filter(|node| node.chosen || !node.touched || node.changed().next().is_some())
         {
             let Some((rules, events)) = self.0.get(&node.class.id).zip(events(node.action)) else {
                 continue;
