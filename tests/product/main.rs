@@ -5,5 +5,7 @@
 mod chinook;
 mod existing;
 mod model;
+mod objects;
 mod raw;
+mod revenue;
 mod smoke;

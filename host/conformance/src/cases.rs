@@ -15,14 +15,19 @@ macro_rules! cases {
 }
 
 mod changes;
+mod collections;
 mod cursors;
+mod embedded;
+mod generators;
 mod graphs;
+mod inheritance;
 mod limits;
 mod locks;
 mod logic;
 mod numbers;
 mod paths;
 mod projections;
+mod rules;
 mod streams;
 mod text;
 mod transactions;
@@ -44,6 +49,11 @@ pub(crate) const TOPICS: &[&[crate::Case]] = &[
     streams::CASES,
     transactions::CASES,
     graphs::CASES,
+    collections::CASES,
+    embedded::CASES,
+    generators::CASES,
+    inheritance::CASES,
+    rules::CASES,
     unit_of_work::CASES,
     locks::CASES,
     locks::offline::CASES,
