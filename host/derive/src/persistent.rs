@@ -155,11 +155,7 @@ pub(crate) fn derive(input: &DeriveInput) -> Result<TokenStream> {
             #[diagnostic::do_not_recommend]
             impl<C> ::mooring::Is<C> for #name where #base_type: ::mooring::Is<C> {}
 
-            // The registration names operating systems that this compiler may not know.
-            #[allow(unexpected_cfgs)]
-            const _: () = {
-                #private::submit!(#private::Subclass(<#name as ::mooring::Persistent>::static_shape));
-            };
+            #private::submit!(#private::Subclass(<#name as ::mooring::Persistent>::static_shape));
         )*
     })
 }
