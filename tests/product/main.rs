@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, clippy::expect_used)]
 
+mod calendars;
 mod chinook;
 mod existing;
 mod model;
@@ -9,3 +10,4 @@ mod objects;
 mod raw;
 mod revenue;
 mod smoke;
+mod statement_log;
