@@ -172,7 +172,10 @@ impl Trial<'_> {
             row.insert(into, row[copied].clone());
             row.insert(constant, value.clone());
             if let Some(Cell::Number(units)) = row.get_mut(target) {
-                *units = *units * i128::from(factor) + i128::from(term) * ONE;
+                *units *= i128::from(factor);
+                // Each step with integers must fit 64 bits.
+                fits &= *units != ONE << 63;
+                *units += i128::from(term) * ONE;
                 fits &= (least..most * ONE).contains(units);
             }
         }

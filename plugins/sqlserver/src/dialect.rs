@@ -317,6 +317,12 @@ impl Dialect for Tsql {
             _ if is_textual(column.column.ty) => text::readable(column)?,
             _ => self.value(column)?,
         };
+        let zoned = matches!(Native::of(&column.column), Native::DateTimeOffset(_));
+        // Babelfish hashes the bytes of a `datetimeoffset`, and so parts equal instants.
+        if self.0.babelfish && zoned && column.column.ty == Type::Timestamp {
+            let instant = format!("sys.datetimeoffset2timestamp({})", column.sql);
+            return Ok(Grouping::new(format!("MIN({value})"), vec![instant]));
+        }
         let length = (column.column.ty == Type::Bytes).then(|| format!("DATALENGTH({value})"));
         Ok(Grouping::new(value.clone(), [value].into_iter().chain(length).collect()))
     }
