@@ -37,8 +37,13 @@ pub(super) fn looking<R>(
     store: &Store,
     job: impl FnOnce(&mut Connection) -> Result<R>,
 ) -> Result<R> {
+    job(&mut *connect(store)?).map_err(|why| why.with_mechanism(&*store.name))
+}
+
+/// A connection for reading the schema.
+pub(super) fn connect(store: &Store) -> Result<Box<Connection>> {
     refuse_in_transaction()?;
-    job(&mut *store.connect(false)?).map_err(|why| why.with_mechanism(&*store.name))
+    store.connect(false)
 }
 
 /// `None` in place of the error for a file or folder that is yet to be made.

@@ -1,0 +1,213 @@
+//! Plans the changes to tables that exist, and carries a plan out.
+
+use mooring_core::schema::{Action, Change, Column, ForeignKey, Index, TableName};
+use mooring_core::text::excerpt;
+
+use super::conversion::is_widening;
+use super::difference::Remedy;
+use super::plan::{Plan, site_of};
+use super::rows::{self, Tally, Trial};
+use super::site::{Site, shown};
+use super::{rename, wanted};
+use crate::engine::Engine;
+use crate::error::{ErrorKind, Result};
+use crate::map::class::TableMap;
+use crate::value::Value;
+
+/// Plans the tables that are missing, and nothing else.
+pub(super) fn creation(engine: &mut Engine<'_>, maps: Vec<TableMap>) -> Result<Plan> {
+    let session = &mut engine.connection.session;
+    let (mut plan, (sites, missing)) = (Plan::new(session.capabilities()), rename::locate(session, maps)?);
+    // An empty table under the new name would hide the old one's rows for good.
+    for Site { map, stored, .. } in sites.iter().filter(|it| it.stored.name != it.table.name) {
+        let what = format!("table \"{}\" is yet to be renamed; migrate the schema", stored.name);
+        plan.note(map, None, Remedy::Manual, &what);
+    }
+    plan.create(missing, &sites);
+    Ok(plan)
+}
+
+/// Plans all that the maps ask for.
+pub(super) fn plan(engine: &mut Engine<'_>, maps: Vec<TableMap>) -> Result<Plan> {
+    let session = &mut engine.connection.session;
+    let mut plan = Plan::new(session.capabilities());
+    let (mut sites, missing) = rename::locate(session, maps)?;
+    rename::tables(&mut plan, &mut sites);
+    rename::columns(&mut plan, &mut sites);
+    for site in &sites {
+        site.obstacle().inspect(|what| plan.note(&site.map, None, Remedy::Manual, what));
+    }
+    sites.retain(|site| !site.table.view);
+
+    let (mut altered, mut added) = (Vec::new(), Vec::new());
+    for (own, site) in sites.iter_mut().enumerate() {
+        for at in 0..site.map.table.columns.len() {
+            let Some(real) = site.find(&site.map.table.columns[at].name) else {
+                added.push((own, at));
+                continue;
+            };
+            match site.column_obstacle(at, real) {
+                Some(what) => plan.note(&site.map, Some(at), Remedy::Manual, &what),
+                None => altered.extend(site.altered(at, real, session)?.map(|to| (own, at, real, to))),
+            }
+        }
+    }
+    let retyped = altered.iter().filter(|(own, _, real, to)| sites[*own].table.columns[*real].ty != to.ty);
+    let retyped: Vec<_> =
+        retyped.map(|(own, .., to)| (sites[*own].table.name.clone(), to.name.clone())).collect();
+    release_foreign_keys(&mut plan, &mut sites, &retyped);
+    for (own, at, real, to) in altered {
+        alter_column(&mut plan, engine, &mut sites[own], at, real, to)?;
+    }
+    for (own, at) in added {
+        add_column(&mut plan, engine, &mut sites[own], at)?;
+    }
+    sites.iter_mut().for_each(|site| add_indexes(&mut plan, site));
+    plan.create(missing, &sites);
+    (0..sites.len()).for_each(|own| add_foreign_keys(&mut plan, &mut sites, own));
+    Ok(plan)
+}
+
+pub(super) fn apply(engine: &mut Engine<'_>, plan: &Plan) -> Result<()> {
+    if !plan.repairs.is_empty() {
+        rows::in_transaction(engine, false, |engine| {
+            plan.repairs.iter().try_for_each(|repair| repair.mend(engine))
+        })?;
+    }
+    engine.connection.forget();
+    match plan.changes.is_empty() {
+        true => Ok(()),
+        false => engine.connection.session.alter(&plan.changes),
+    }
+}
+
+/// The foreign keys that a site's map asks for, as the store would have them.
+fn wanted_keys(sites: &[Site], own: usize) -> Vec<ForeignKey> {
+    let (site, keys) = (&sites[own], sites[own].map.table.foreign_keys.iter());
+    keys.map(|key| site.foreign_key(key, site_of(sites, &key.target))).collect()
+}
+
+/// Some engines keep a column's type for as long as a foreign key holds it. Only a key that Mooring
+/// made and the maps still ask for is dropped: it comes back whole, even after a stop half way. Any
+/// other may have rules that the catalog does not show, and is left to the plugin.
+fn release_foreign_keys(plan: &mut Plan, sites: &mut [Site], retyped: &[(TableName, String)]) {
+    if plan.has_loose_references() {
+        return;
+    }
+    let touches = |table: &TableName, columns: &[String]| {
+        retyped.iter().any(|(own, column)| own == table && columns.contains(column))
+    };
+    for own in 0..sites.len() {
+        let (wanted, table) = (wanted_keys(sites, own), &mut sites[own].table);
+        while let Some(at) = table.foreign_keys.iter().position(|key| {
+            (touches(&table.name, &key.columns) || touches(&key.target, &key.target_columns))
+                && wanted::is_own_key(key)
+                && wanted.iter().any(|it| it.target == key.target && it.columns == key.columns)
+        }) {
+            let key = table.foreign_keys.remove(at);
+            plan.changes.push(Change::new(table.clone(), Action::DropForeignKey(key)));
+        }
+    }
+}
+
+fn alter_column(
+    plan: &mut Plan,
+    engine: &mut Engine<'_>,
+    site: &mut Site,
+    at: usize,
+    real: usize,
+    to: Column,
+) -> Result<()> {
+    let from = std::mem::replace(&mut site.table.columns[real], to.clone());
+    let (mut remedy, mut risk) = (Remedy::Migration, String::new());
+    if !is_widening(from.ty, to.ty) || from.nullable && !to.nullable {
+        let trial = Trial::new(&site.stored, real, &to);
+        match trial.tally(engine) {
+            Ok(tally) => {
+                (remedy, risk) = judge(&tally);
+                plan.repairs.extend((tally.misfits > 0).then_some(trial));
+            }
+            Err(why) if why.kind() == ErrorKind::InvalidData => {
+                let why = why.message();
+                (remedy, risk) = (Remedy::Manual, format!(", but a value cannot be read: {why}"));
+            }
+            Err(why) => return Err(why),
+        }
+    }
+    let (table, old, new) = (&site.table.name, shown(&from), shown(&to));
+    let what = format!("change column \"{}\" of \"{table}\" from {old} to {new}{risk}", to.name);
+    plan.note(&site.map, Some(at), remedy, &what);
+    plan.changes.push(Change::new(site.table.clone(), Action::AlterColumn(from, to)));
+    Ok(())
+}
+
+fn judge(tally: &Tally) -> (Remedy, String) {
+    let values = |count: u64| format!("{count} value{}", if count == 1 { "" } else { "s" });
+    let example = match &tally.example {
+        None if tally.unverified == 0 => return (Remedy::Migration, String::new()),
+        None => {
+            let risk = format!(", which leaves {} to the engine's own conversion", values(tally.unverified));
+            return (Remedy::LossyMigration, risk);
+        }
+        Some(Value::Null) => "NULL".into(),
+        Some(value) => excerpt(&value.to_string()),
+    };
+    let misfits = format!("{} would not be kept, such as {example}", values(tally.misfits));
+    match tally.stuck {
+        true => (Remedy::Manual, format!(", but {misfits}; mend the rows, or give a column outside the key a default to take their place")),
+        false => (Remedy::LossyMigration, format!(", in which {misfits}")),
+    }
+}
+
+fn add_column(plan: &mut Plan, engine: &mut Engine<'_>, site: &mut Site, at: usize) -> Result<()> {
+    let column = site.map.table.columns[at].clone();
+    plan.check_new_column(&site.map, at);
+    let what = format!("add column \"{}\" to \"{}\" as {}", column.name, site.table.name, shown(&column));
+    site.table.columns.push(column.clone());
+    let is_filled = column.nullable || column.default.is_some() || column.computed.is_some();
+    // Some engines would make up a value.
+    if !is_filled && rows::has_rows(engine, &site.stored)? {
+        let how = "give it a default or null = true, or its former name with \"was\"";
+        let what = format!("{what}, but the rows there would have no value; {how}");
+        plan.note(&site.map, Some(at), Remedy::Manual, &what);
+    } else {
+        plan.push(site, Some(at), Action::AddColumn(column), &what);
+    }
+    Ok(())
+}
+
+fn add_indexes(plan: &mut Plan, site: &mut Site) {
+    if let Some(key) = site.missing_key() {
+        let what = format!("add the primary key ({}) to \"{}\"", key.join(", "), site.table.name);
+        site.table.primary_key = key;
+        plan.push(site, None, Action::AddPrimaryKey, &what);
+    }
+    for index in site.map.table.indexes.clone() {
+        add_index(plan, site, &index);
+    }
+}
+
+fn add_index(plan: &mut Plan, site: &mut Site, wanted: &Index) {
+    let Some(index) = site.missing_index(wanted) else { return };
+    let kind = if index.unique { "a unique key" } else { "an index" };
+    let what = format!("add {kind} on ({}) to \"{}\"", index.columns.join(", "), site.table.name);
+    site.table.indexes.push(index.clone());
+    plan.push(site, None, Action::AddIndex(index), &what);
+}
+
+fn add_foreign_keys(plan: &mut Plan, sites: &mut [Site], own: usize) {
+    for mut key in wanted_keys(sites, own) {
+        let site = &mut sites[own];
+        if !site.lacks(&key) {
+            continue;
+        }
+        wanted::index_for(&site.table, &key).inspect(|index| add_index(plan, site, index));
+        while site.table.foreign_keys.iter().any(|other| other.name == key.name) {
+            key.name.push('0');
+        }
+        let (columns, table) = (key.columns.join(", "), &site.table.name);
+        let what = format!("add a foreign key from ({columns}) of \"{table}\" to \"{}\"", key.target);
+        site.table.foreign_keys.push(key.clone());
+        plan.push(site, None, Action::AddForeignKey(key), &what);
+    }
+}
