@@ -66,6 +66,7 @@ fn expand(
 /// - `embedded`, with an optional `prefix = "…"`: a value with `#[derive(Embedded)]`, or an `Option` of one;
 /// - `json`: a serde value in one JSON column;
 /// - `with = Type`: stored through a `Convert`;
+/// - `rename = "…"`: known to maps and criteria by a name that no field can have;
 /// - `skip`: not stored, and `Default` when it is loaded.
 ///
 /// On an enum whose variants each hold a class of one hierarchy, `#[mooring(base = Player)]` names

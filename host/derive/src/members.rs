@@ -69,7 +69,7 @@ pub(crate) fn read(input: &DeriveInput) -> Result<Vec<Member>> {
         };
         Ok(Member {
             ident: ident.clone(),
-            name: ident.unraw().to_string(),
+            name: settings.rename.clone().unwrap_or(ident.unraw().to_string()),
             ty: field.ty.clone(),
             role,
             visibility: field.vis.clone(),
@@ -189,8 +189,8 @@ impl Member {
             Role::Association(target, _) => quote!(Step<Self, #target>),
             Role::Base | Role::Skipped => return None,
         };
-        let (constant, doc) =
-            (format_ident!("{}", name.to_uppercase()), format!("`{name}`, for criteria."));
+        let constant = format_ident!("{}", self.ident.unraw().to_string().to_uppercase());
+        let doc = format!("`{name}`, for criteria.");
         Some(
             quote!(#[doc = #doc] #visibility const #constant: ::mooring::#kind = <::mooring::#kind>::named(#name);),
         )

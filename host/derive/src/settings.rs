@@ -25,10 +25,10 @@ impl Place {
             }
             Self::Attribute => {
                 "key, generator, version, soft_delete, column, was, len, decimal, unique, index, proxy, collation, \
-                 default, default_now, default_sql, computed, base, embedded, prefix, json, with, skip"
+                 default, default_now, default_sql, computed, base, embedded, prefix, json, with, skip, rename"
             }
             Self::Association => {
-                "by, through, to, cascade, dependent, order, position, foreign_key, shares_version, skip"
+                "by, through, to, cascade, dependent, order, position, foreign_key, shares_version, skip, rename"
             }
         }
     }
@@ -42,6 +42,7 @@ pub(crate) struct Settings {
     flags: Vec<String>,
     pub(crate) class: Option<String>,
     pub(crate) prefix: Option<String>,
+    pub(crate) rename: Option<String>,
     /// The type after `with` or `base`.
     pub(crate) ty: Option<Type>,
 }
@@ -117,6 +118,7 @@ impl Settings {
         let (setting, has_value) = (variant(&name), meta.input.peek(Token![=]));
         match name.as_str() {
             "class" => self.class = Some(text(meta)?),
+            "rename" => self.rename = Some(text(meta)?),
             "prefix" => self.prefix = Some(text(meta)?),
             "with" => self.ty = Some(meta.value()?.parse()?),
             "base" if has_value => self.ty = Some(meta.value()?.parse()?),

@@ -35,10 +35,15 @@ const CLASS_KEYS: [&str; 22] = [
 
 /// The classes of a maps file. `name` is how messages call the file.
 pub(crate) fn parse(text: &str, name: &str) -> Result<Vec<ClassSpec>> {
+    parse_each(text, name)?.into_iter().collect()
+}
+
+/// As [`parse`], with a mistake in one class kept from the others.
+pub(crate) fn parse_each(text: &str, name: &str) -> Result<Vec<Result<ClassSpec>>> {
     let entries = document::parse(text, name, KIND)?;
     let classes =
         Section::new(&entries, &["version", "class"], KIND)?.table("class")?.unwrap_or_default();
-    classes.iter().map(|entry| class(entry).map_err(|why| why.with_class(&entry.key))).collect()
+    Ok(classes.iter().map(|entry| class(entry).map_err(|why| why.with_class(&entry.key))).collect())
 }
 
 fn class(entry: &Entry) -> Result<ClassSpec> {

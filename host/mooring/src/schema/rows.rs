@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use mooring_core::Row;
 use mooring_core::request::Begin;
 use mooring_core::schema::{Column, Table};
+use mooring_core::{Capability, Row};
 
 use super::conversion::{Fate, fate, roomy};
 use crate::engine::Engine;
@@ -64,7 +64,14 @@ pub(super) fn scan(
     mut visit: impl FnMut(Row<'_>) -> Result<()>,
 ) -> Result<()> {
     let (scope, mut parameters) = (Scope::of(unmapped(table), 0), Parameters::default());
-    let mut select = Select::columns(scope, columns.iter().map(|at| (0, *at)));
+    // SQL takes a limit only with an order, and that of the key costs least.
+    let (mut items, mut order) = (columns.to_vec(), Vec::new());
+    if limit.is_some() && engine.has(Capability::SQL) {
+        let key = scope.table.key.first().filter(|at| !table.columns[**at].unsupported);
+        items.extend(key.filter(|at| !columns.contains(at)));
+        order.push((items.iter().position(|at| Some(at) == key).unwrap_or(0), false));
+    }
+    let mut select = Select { order, ..Select::columns(scope, items.iter().map(|at| (0, *at))) };
     select.limit = limit.map(|limit| parameters.value(Value::Int(limit)));
     engine.select(&Statement::Select(select).into(), &parameters, &mut |rows| {
         rows.rows().try_for_each(&mut visit).map(|()| true)

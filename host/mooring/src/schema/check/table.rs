@@ -1,6 +1,6 @@
 //! Holds one table's map against the real table, and against its first rows.
 
-use mooring_core::schema::{Column, Table};
+use mooring_core::schema::Column;
 
 use super::report::{Check, ColumnCheck, TableCheck};
 use crate::engine::Engine;
@@ -131,10 +131,15 @@ fn sample(
     if columns.is_empty() {
         return Ok(misfits);
     }
-    let table: &Table = &site.map.table;
-    let mapped: Vec<_> = columns.iter().map(|(at, _)| *at).collect();
+    let mut table = site.stored.clone();
+    for (at, real) in columns {
+        let name = std::mem::take(&mut table.columns[*real].name);
+        table.columns[*real] = site.map.table.columns[*at].clone();
+        table.columns[*real].name = name;
+    }
+    let mapped: Vec<_> = columns.iter().map(|(_, real)| *real).collect();
     rows::in_transaction(engine, true, |engine| {
-        rows::scan(engine, table, &mapped, Some(SAMPLE), |row| {
+        rows::scan(engine, &table, &mapped, Some(SAMPLE), |row| {
             for (nth, column) in mapped.iter().map(|at| &table.columns[*at]).enumerate() {
                 let why = match row.try_get(nth) {
                     _ if misfits[nth].is_some() => continue,
