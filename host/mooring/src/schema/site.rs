@@ -54,8 +54,8 @@ impl Site {
 
     /// A map's column names as the table spells them.
     pub(super) fn spell(&self, names: &[String]) -> Vec<String> {
-        let real = |name| self.find(name).map_or(name, |at| &self.table.columns[at].name);
-        names.iter().map(|name: &String| real(name).clone()).collect()
+        let real = |name: &String| self.find(name).map(|at| self.table.columns[at].name.clone());
+        names.iter().map(|name| real(name).unwrap_or_else(|| name.clone())).collect()
     }
 
     /// The maps alone say what such a column holds, and which keys it is in.
