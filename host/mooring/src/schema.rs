@@ -40,7 +40,10 @@ impl Broker {
         let scripts = self.each_store(|_, store, maps| {
             let plan = from_nothing(store, maps)?;
             permit(&plan.differences, DataLoss::Refuse)?;
-            Ok((store.name.to_string(), script::of_changes(store.mechanism()?.dialect(), &plan.changes)?))
+            Ok((
+                store.name.to_string(),
+                script::of_changes(store.mechanism()?.dialect(), &plan.changes)?,
+            ))
         })?;
         Ok(joined(scripts))
     }

@@ -129,7 +129,11 @@ impl Check {
 }
 
 /// The classes of a maps file that can be read. The errors of the others are added to `unread`.
-fn readable(config: &Config, source: Option<MapsSource>, unread: &mut Vec<Error>) -> Vec<ClassSpec> {
+fn readable(
+    config: &Config,
+    source: Option<MapsSource>,
+    unread: &mut Vec<Error>,
+) -> Vec<ClassSpec> {
     let classes: Result<_> = match source {
         Some(MapsSource::Text(text)) => file::parse_each(&text, "maps"),
         Some(MapsSource::File(path)) => {

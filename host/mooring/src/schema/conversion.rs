@@ -33,7 +33,10 @@ pub(super) fn is_widening(from: Type, to: Type) -> bool {
         (Type::Text(_) | Type::Json, Type::Text(None)) => true,
         (Type::Text(Some(from)), Type::Text(Some(to))) => from <= to,
         (Type::Decimal(..), _) if to.is_integer() => false,
-        _ => from == to || digits(from).zip(digits(to)).is_some_and(|(a, b)| a.0 <= b.0 && a.1 <= b.1),
+        _ => {
+            from == to
+                || digits(from).zip(digits(to)).is_some_and(|(a, b)| a.0 <= b.0 && a.1 <= b.1)
+        }
     }
 }
 
@@ -129,8 +132,13 @@ mod tests {
             ("datetime", "2021-01-01T10:00:00", "date", Some("2021-01-01T00:00:00")),
         ] {
             let [from, to] = [from, to].map(|ty| Column::new("c", ty.parse().unwrap()));
-            let expected = replaced.map_or(Fate::Kept, |it| Fate::Replaced(from.ty.parse(it).unwrap()));
-            assert_eq!(fate(from.ty.parse(value).unwrap().as_ref(), &from, &to), expected, "{value}");
+            let expected =
+                replaced.map_or(Fate::Kept, |it| Fate::Replaced(from.ty.parse(it).unwrap()));
+            assert_eq!(
+                fate(from.ty.parse(value).unwrap().as_ref(), &from, &to),
+                expected,
+                "{value}"
+            );
         }
     }
 

@@ -17,7 +17,8 @@ use crate::value::Value;
 /// Plans the tables that are missing, and nothing else.
 pub(super) fn creation(engine: &mut Engine<'_>, maps: Vec<TableMap>) -> Result<Plan> {
     let session = &mut engine.connection.session;
-    let (mut plan, (sites, missing)) = (Plan::new(session.capabilities()), rename::locate(session, maps)?);
+    let (mut plan, (sites, missing)) =
+        (Plan::new(session.capabilities()), rename::locate(session, maps)?);
     // An empty table under the new name would hide the old one's rows for good.
     for Site { map, stored, .. } in sites.iter().filter(|it| it.stored.name != it.table.name) {
         let what = format!("table \"{}\" is yet to be renamed; migrate the schema", stored.name);
@@ -48,11 +49,14 @@ pub(super) fn plan(engine: &mut Engine<'_>, maps: Vec<TableMap>) -> Result<Plan>
             };
             match site.column_obstacle(at, real) {
                 Some(what) => plan.note(&site.map, Some(at), Remedy::Manual, &what),
-                None => altered.extend(site.altered(at, real, session)?.map(|to| (own, at, real, to))),
+                None => {
+                    altered.extend(site.altered(at, real, session)?.map(|to| (own, at, real, to)))
+                }
             }
         }
     }
-    let retyped = altered.iter().filter(|(own, _, real, to)| sites[*own].table.columns[*real].ty != to.ty);
+    let retyped =
+        altered.iter().filter(|(own, _, real, to)| sites[*own].table.columns[*real].ty != to.ty);
     let retyped: Vec<_> =
         retyped.map(|(own, .., to)| (sites[*own].table.name.clone(), to.name.clone())).collect();
     release_foreign_keys(&mut plan, &mut sites, &retyped);
@@ -146,7 +150,10 @@ fn judge(tally: &Tally) -> (Remedy, String) {
     let example = match &tally.example {
         None if tally.unverified == 0 => return (Remedy::Migration, String::new()),
         None => {
-            let risk = format!(", which leaves {} to the engine's own conversion", values(tally.unverified));
+            let risk = format!(
+                ", which leaves {} to the engine's own conversion",
+                values(tally.unverified)
+            );
             return (Remedy::LossyMigration, risk);
         }
         Some(Value::Null) => "NULL".into(),
@@ -154,7 +161,12 @@ fn judge(tally: &Tally) -> (Remedy, String) {
     };
     let misfits = format!("{} would not be kept, such as {example}", values(tally.misfits));
     match tally.stuck {
-        true => (Remedy::Manual, format!(", but {misfits}; mend the rows, or give a column outside the key a default to take their place")),
+        true => (
+            Remedy::Manual,
+            format!(
+                ", but {misfits}; mend the rows, or give a column outside the key a default to take their place"
+            ),
+        ),
         false => (Remedy::LossyMigration, format!(", in which {misfits}")),
     }
 }
@@ -162,7 +174,8 @@ fn judge(tally: &Tally) -> (Remedy, String) {
 fn add_column(plan: &mut Plan, engine: &mut Engine<'_>, site: &mut Site, at: usize) -> Result<()> {
     let column = site.map.table.columns[at].clone();
     plan.check_new_column(&site.map, at);
-    let what = format!("add column \"{}\" to \"{}\" as {}", column.name, site.table.name, shown(&column));
+    let what =
+        format!("add column \"{}\" to \"{}\" as {}", column.name, site.table.name, shown(&column));
     site.table.columns.push(column.clone());
     let is_filled = column.nullable || column.default.is_some() || column.computed.is_some();
     // Some engines would make up a value.
@@ -206,7 +219,8 @@ fn add_foreign_keys(plan: &mut Plan, sites: &mut [Site], own: usize) {
             key.name.push('0');
         }
         let (columns, table) = (key.columns.join(", "), &site.table.name);
-        let what = format!("add a foreign key from ({columns}) of \"{table}\" to \"{}\"", key.target);
+        let what =
+            format!("add a foreign key from ({columns}) of \"{table}\" to \"{}\"", key.target);
         site.table.foreign_keys.push(key.clone());
         plan.push(site, None, Action::AddForeignKey(key), &what);
     }

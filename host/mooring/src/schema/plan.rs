@@ -35,7 +35,13 @@ impl Plan {
         self.capabilities.has(Capability::FORWARD_REFERENCES)
     }
 
-    pub(super) fn note(&mut self, map: &TableMap, column: Option<usize>, remedy: Remedy, what: &str) {
+    pub(super) fn note(
+        &mut self,
+        map: &TableMap,
+        column: Option<usize>,
+        remedy: Remedy,
+        what: &str,
+    ) {
         self.differences.push(Difference::new(map, column, remedy, what));
     }
 
@@ -54,7 +60,8 @@ impl Plan {
         };
         for name in names.into_iter().filter(|name| name.len() as u64 > limit) {
             let length = name.len();
-            let what = format!("the name \"{name}\" has {length} bytes; this back end takes {limit}");
+            let what =
+                format!("the name \"{name}\" has {length} bytes; this back end takes {limit}");
             self.note(map, column, Remedy::Manual, &what);
         }
     }

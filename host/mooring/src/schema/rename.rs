@@ -50,9 +50,9 @@ pub(super) fn tables(plan: &mut Plan, sites: &mut [Site]) {
             continue;
         }
         // Through all tables at once, a second rename to this name would be taken for the first.
-        let keys = sites.iter_mut().flat_map(|site| {
-            site.table.foreign_keys.iter_mut().zip(&site.stored.foreign_keys)
-        });
+        let keys = sites
+            .iter_mut()
+            .flat_map(|site| site.table.foreign_keys.iter_mut().zip(&site.stored.foreign_keys));
         keys.filter(|(_, old)| old.target == from).for_each(|(key, _)| key.target = to.clone());
         plan.check_name(&sites[at].map, None);
         let what = format!("rename table \"{from}\" to \"{to}\"");

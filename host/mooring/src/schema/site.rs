@@ -198,7 +198,8 @@ impl Site {
     }
 
     pub(super) fn lacks(&self, key: &ForeignKey) -> bool {
-        let same = |own: &ForeignKey| own.target == key.target && same_set(&own.columns, &key.columns);
+        let same =
+            |own: &ForeignKey| own.target == key.target && same_set(&own.columns, &key.columns);
         self.declares(&key.columns) && !self.table.foreign_keys.iter().any(same)
     }
 }

@@ -61,7 +61,8 @@ pub(super) fn write(classes: &[ClassMap]) -> String {
 
 /// The positions of the classes that an object of this class can have.
 fn variants(classes: &[ClassMap], class: &ClassMap) -> impl Iterator<Item = usize> {
-    (0..classes.len()).filter(|at| class.family.contains(&classes[*at].id) && !classes[*at].is_abstract)
+    (0..classes.len())
+        .filter(|at| class.family.contains(&classes[*at].id) && !classes[*at].is_abstract)
 }
 
 impl<'a> Writer<'a> {
@@ -90,7 +91,8 @@ impl<'a> Writer<'a> {
             true => String::new(),
             false => format!("#[mooring(class = {:?})]\n", class.name()),
         };
-        self.items.push(format!("{head}{renamed}pub struct {name} {{\n{}}}\n", fields(base, members)));
+        self.items
+            .push(format!("{head}{renamed}pub struct {name} {{\n{}}}\n", fields(base, members)));
         if let Some(any) = any {
             head += &format!("#[mooring(base = {name})]\n#[allow(clippy::large_enum_variant)]\n");
             let variant = |at: usize| format!("    {0}({0}),\n", self.names[at].0);
@@ -126,7 +128,8 @@ impl<'a> Writer<'a> {
         self.items.push(format!("{head}\npub struct {ty} {{\n{body}}}\n"));
         let mut settings = vec!["embedded".to_string()];
         // A map's empty prefix says nothing, so it would not override the derive's.
-        let is_bare = |leaf: &Leaf<'_>| leaf.path.rsplit('.').next() == Some(leaf.attribute.column());
+        let is_bare =
+            |leaf: &Leaf<'_>| leaf.path.rsplit('.').next() == Some(leaf.attribute.column());
         settings.extend(leaves.iter().any(is_bare).then(|| "prefix = \"\"".into()));
         Member { name, ty, settings }
     }

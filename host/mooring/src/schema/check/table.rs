@@ -15,7 +15,11 @@ use crate::value::Type;
 /// How many rows are read where the catalog does not say whether they fit.
 const SAMPLE: i64 = 1000;
 
-pub(super) fn check(engine: &mut Engine<'_>, map: TableMap, found: &mut Check) -> Result<TableCheck> {
+pub(super) fn check(
+    engine: &mut Engine<'_>,
+    map: TableMap,
+    found: &mut Check,
+) -> Result<TableCheck> {
     let session = &mut engine.connection.session;
     let column = |(at, column): (usize, &Column)| ColumnCheck {
         name: column.name.clone(),
@@ -30,13 +34,16 @@ pub(super) fn check(engine: &mut Engine<'_>, map: TableMap, found: &mut Check) -
         exists: false,
         columns: map.table.columns.iter().enumerate().map(column).collect(),
     };
-    let Some(stored) = session.describe(&map.table.name).map_err(|why| map.label.blame(why))? else {
+    let Some(stored) = session.describe(&map.table.name).map_err(|why| map.label.blame(why))?
+    else {
         found.problems.push(missing_table(session, &map));
         return Ok(report);
     };
     report.exists = true;
     let mut site = Site::new(map, stored, session);
-    found.problems.extend(site.obstacle().map(|why| site.map.label.blame(error!(Mapping, "{why}"))));
+    found
+        .problems
+        .extend(site.obstacle().map(|why| site.map.label.blame(error!(Mapping, "{why}"))));
 
     let (mut bound, mut doubtful) = (Vec::new(), Vec::new());
     for (at, column) in report.columns.iter_mut().enumerate() {
@@ -77,13 +84,24 @@ pub(super) fn check(engine: &mut Engine<'_>, map: TableMap, found: &mut Check) -
     for real in (0..site.stored.columns.len()).filter(|real| !bound.contains(real)) {
         let (column, stored) = (&site.stored.columns[real], Some(stored_text(&site, real)));
         let name = column.name.clone();
-        let is_filled =
-            column.nullable || column.identity || column.default.is_some() || column.computed.is_some();
+        let is_filled = column.nullable
+            || column.identity
+            || column.default.is_some()
+            || column.computed.is_some();
         if !is_filled && !site.map.read_only {
-            let why = error!(Mapping, "inserts will fail: column \"{name}\" needs a value, and no attribute gives one");
+            let why = error!(
+                Mapping,
+                "inserts will fail: column \"{name}\" needs a value, and no attribute gives one"
+            );
             found.warnings.push(site.map.label.blame(why));
         }
-        report.columns.push(ColumnCheck { name, attribute: None, mapped: None, stored, problem: None });
+        report.columns.push(ColumnCheck {
+            name,
+            attribute: None,
+            mapped: None,
+            stored,
+            problem: None,
+        });
     }
     found.warnings.extend(missing_keys(&site));
     Ok(report)
@@ -150,7 +168,8 @@ fn sample(
                     Ok(_) => continue,
                 };
                 let (name, ty) = (&column.name, column.ty);
-                misfits[nth] = Some(error!(InvalidData, "column \"{name}\" cannot be read as {ty}: {why}"));
+                misfits[nth] =
+                    Some(error!(InvalidData, "column \"{name}\" cannot be read as {ty}: {why}"));
             }
             Ok(())
         })
