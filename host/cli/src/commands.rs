@@ -1,14 +1,17 @@
 //! The list of commands. Each has a file, whose `Arguments` carry its help.
 
 mod call;
+mod check;
 mod completions;
 mod copy;
 mod delete;
 mod find;
 mod init;
 mod load;
+mod maps;
 mod plugins;
 mod progress;
+mod schema;
 mod sql;
 mod update;
 mod verify;
@@ -19,6 +22,9 @@ use crate::globals::Globals;
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
     Init(init::Arguments),
+    Check(check::Arguments),
+    Maps(maps::Arguments),
+    Schema(schema::Arguments),
     Plugins(plugins::Arguments),
     Find(find::Arguments),
     Update(update::Arguments),
@@ -35,6 +41,9 @@ impl Command {
     pub(crate) fn run(self, globals: &Globals) -> Outcome {
         match self {
             Self::Init(arguments) => arguments.run(globals),
+            Self::Check(arguments) => arguments.run(globals),
+            Self::Maps(arguments) => arguments.run(globals),
+            Self::Schema(arguments) => arguments.run(globals),
             Self::Plugins(arguments) => arguments.run(globals),
             Self::Find(arguments) => arguments.run(globals),
             Self::Update(arguments) => arguments.run(globals),

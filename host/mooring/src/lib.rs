@@ -82,6 +82,8 @@ pub use crate::query::proxy::Proxy;
 pub use crate::query::stream::Stream;
 pub use crate::raw::{Procedure, ResultSet, Results, Sql};
 pub use crate::registry::{PluginInfo, Registry};
+pub use crate::schema::check::report::{Check, ColumnCheck, MechanismCheck, TableCheck};
+pub use crate::schema::difference::{DataLoss, Difference, Remedy};
 pub use crate::schema::reverse::ReversedMaps;
 pub use crate::tasks::Tasks;
 pub use crate::transaction::{Transaction, TransactionOptions};

@@ -8,6 +8,7 @@ mod frame;
 mod init;
 mod libraries;
 mod project;
+mod schema;
 mod settings;
 mod shop;
 mod transfer;
