@@ -22,7 +22,8 @@ impl Stores {
         let config = Config::new()
             .with_default("a")
             .maps_text(maps)
-            .mechanism("a", files[0].mechanism())
+            // The test and the plugin each have a copy of SQLite, and two cannot share a write-ahead log.
+            .mechanism("a", files[0].mechanism().option("journal_mode", "delete"))
             .mechanism("b", store.mechanism().maps_text(own))
             .mechanism("c", files[1].mechanism());
         Self { broker: Broker::new(config).unwrap(), files }

@@ -74,6 +74,7 @@ fn a_bad_row_is_named_by_line_column_and_value_and_nothing_is_stored(store: &Sto
     }
     let error = load(&broker, "{\"name\":\"Ann\"}\n{\"name\":null}").unwrap_err();
     assert_eq!((error.kind(), error.place()), (ErrorKind::NotNullViolation, Some("in.jsonl:2")));
+    assert_eq!(load(&broker, "").unwrap_err().kind(), ErrorKind::InvalidData);
     assert_eq!(rows(&broker, "Person"), [""; 0]);
 }
 

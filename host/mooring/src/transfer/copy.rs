@@ -163,7 +163,7 @@ impl<'a> Copier<'a> {
         let order: Vec<_> = jobs.iter().map(|(step, ..)| *step).collect();
         let (raw, totals) = (self.transform.is_some(), self.watcher.0.is_some() && sorts);
         let last_begun = jobs.iter().rposition(|(.., head)| head.rows > 0).unwrap_or(0);
-        std::thread::scope(|scope| {
+        let copied = std::thread::scope(|scope| {
             let feed = Feed::start(scope, |outlet| {
                 source.snapshot(|context| {
                     order.iter().try_for_each(|step| step.produce(context, outlet, raw, totals))
@@ -181,8 +181,9 @@ impl<'a> Copier<'a> {
                     .iter_mut()
                     .try_for_each(|writer| context.atomically(|context| finish(context, writer)))
             })
-        })?;
-        enforce(true)?;
+        });
+        // Also after a failure, unless half of a cycle is stored and must wait for a resume.
+        copied.and(enforce(true))?;
         if report.kept > 0 && self.transform.is_some() {
             let note =
                 "the rows copied earlier were compared by key alone, since a transform made them";

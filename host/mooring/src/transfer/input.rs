@@ -72,6 +72,9 @@ impl<'m> Input<'m> {
         };
         let columns: Vec<_> = set.names.iter().enumerate().map(column).collect();
         let sheet = Sheet::open(&file, name, format, settings, &columns)?;
+        if format == Format::Csv && sheet.headers().is_empty() {
+            return Err(error!(InvalidData, "is empty: it has no header").with_place(name));
+        }
         Ok(Self { set, name, file, sheet, skips_unknown: false })
     }
 
