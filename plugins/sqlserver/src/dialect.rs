@@ -417,7 +417,15 @@ impl Dialect for Tsql {
                 "column \"{name}\" of type {stored} would round the result"
             )));
         }
-        Ok(cast(&value.sql, Native::made_for(target.ty, false)))
+        let sql = cast(&value.sql, Native::made_for(target.ty, false));
+        let (true, Type::Decimal(precision, scale)) = (self.0.babelfish, target.ty) else {
+            return Ok(sql);
+        };
+        // Babelfish stores a decimal with more digits than its column has. An `int` does overflow.
+        let limit = format!("1{}", "0".repeat(precision.saturating_sub(scale).into()));
+        let outside = format!("{0} >= {limit} OR {0} <= -{limit}", value.sql);
+        let guard = format!("CASE WHEN {outside} THEN 2147483648 ELSE 0 END");
+        Ok(format!("CASE WHEN CAST({guard} AS int) = 0 THEN {sql} END"))
     }
 
     /// An update lock would let a shared locking read through. `READPAST` does not go with the range
