@@ -133,8 +133,8 @@ fn flatten(
             };
             let Some(members) = Section::open(entries, KIND).table("attributes")? else {
                 let mut spec = attribute(entries)?;
-                (spec.name, spec.place, spec.prefix) =
-                    (name.clone(), entry.place.clone(), around.prefix.clone());
+                (spec.name, spec.place) = (name.clone(), entry.place.clone());
+                spec.prefix = (!around.path.is_empty()).then(|| around.prefix.clone());
                 spec.null = if around.optional { Some(true) } else { spec.null };
                 attributes.push(spec);
                 return Ok(());

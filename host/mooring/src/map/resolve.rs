@@ -311,15 +311,10 @@ fn resolve_attribute(
             ),
         });
     };
-    let member = if spec.prefix.is_empty() {
-        &spec.name
-    } else {
-        spec.name.rsplit('.').next().unwrap_or_default()
-    };
-    let name = spec
-        .column
-        .clone()
-        .unwrap_or_else(|| format!("{}{}", spec.prefix, member.replace('.', "_")));
+    let name = spec.column.clone().unwrap_or_else(|| match &spec.prefix {
+        Some(prefix) => format!("{prefix}{}", spec.name.rsplit('.').next().unwrap_or_default()),
+        None => spec.name.replace('.', "_"),
+    });
     let mut column = Column::new(name, ty);
     column.nullable = spec.null.or(spec.field.map(|(_, nullable)| nullable)).unwrap_or_default();
     column.native_collation = spec.native_collation.unwrap_or_default();

@@ -185,8 +185,8 @@ impl Describe {
     pub fn attribute(&mut self, name: &str, ty: Type, nullable: bool, settings: &[Setting]) {
         let (name, spec) = (format!("{}{name}", self.path), &mut self.spec);
         let mut attribute = AttributeSpec { name: name.clone(), ..Default::default() };
-        (attribute.field, attribute.prefix) =
-            (Some((ty, nullable || self.optional)), self.prefix.clone());
+        attribute.field = Some((ty, nullable || self.optional));
+        attribute.prefix = (!self.path.is_empty()).then(|| self.prefix.clone());
         for setting in settings {
             match *setting {
                 Setting::Key => spec.key.get_or_insert_default().push(name.clone()),

@@ -97,7 +97,7 @@ layered! {
         // The struct's field: its type, and whether it can hold NULL.
         field: Option<(Type, bool)>,
         // What the embedded values around it put before its column's default name.
-        prefix: String,
+        prefix: Option<String>,
     } settings {
         ty: Type,
         column: String,
@@ -166,7 +166,7 @@ impl ClassSpec {
                 }
                 Some(lower) => {
                     lower.take_settings(attribute);
-                    if !attribute.prefix.is_empty() {
+                    if attribute.prefix.is_some() {
                         lower.prefix.clone_from(&attribute.prefix);
                     }
                 }

@@ -126,12 +126,7 @@ impl<'a> Writer<'a> {
         let body = fields(None, self.attributes(&ty, &leaves));
         let head = "#[derive(Clone, Debug, PartialEq, mooring::Embedded)]";
         self.items.push(format!("{head}\npub struct {ty} {{\n{body}}}\n"));
-        let mut settings = vec!["embedded".to_string()];
-        // A map's empty prefix says nothing, so it would not override the derive's.
-        let is_bare =
-            |leaf: &Leaf<'_>| leaf.path.rsplit('.').next() == Some(leaf.attribute.column());
-        settings.extend(leaves.iter().any(is_bare).then(|| "prefix = \"\"".into()));
-        Member { name, ty, settings }
+        Member { name, ty, settings: vec!["embedded".into()] }
     }
 }
 
