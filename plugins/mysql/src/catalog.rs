@@ -35,6 +35,9 @@ const FOREIGN_KEYS: &str = "SELECT CONSTRAINT_NAME, COLUMN_NAME, REFERENCED_TABL
     WHERE TABLE_SCHEMA = ? AND TABLE_NAME = ? AND REFERENCED_TABLE_NAME IS NOT NULL \
     ORDER BY CAST(CONSTRAINT_NAME AS BINARY), ORDINAL_POSITION";
 
+const RULES: &str = "SELECT DELETE_RULE, UPDATE_RULE FROM information_schema.REFERENTIAL_CONSTRAINTS \
+    WHERE CONSTRAINT_SCHEMA = ? AND CONSTRAINT_NAME = ?";
+
 /// MariaDB's `JSON` is `LONGTEXT` with a check.
 const CHECKS: &str = "SELECT CHECK_CLAUSE FROM information_schema.CHECK_CONSTRAINTS \
     WHERE CONSTRAINT_SCHEMA = ? AND TABLE_NAME = ?";
@@ -128,6 +131,13 @@ fn foreign_keys(link: &mut Link, table: &TableName) -> Result<Vec<ForeignKey>> {
         ForeignKey::new(text(first, 0), names(1), target, names(4))
     };
     Ok(by_name(&rows).map(key).collect())
+}
+
+/// A foreign key's `ON DELETE` and `ON UPDATE`. Its name finds it, also while its table awaits a rename.
+pub(crate) fn rules(link: &mut Link, table: &TableName, key: &str) -> Result<String> {
+    let rows = fetch_for(link, RULES, &TableName::in_schema(table.schema.clone(), key))?;
+    let clauses = |row| format!(" ON DELETE {} ON UPDATE {}", text(row, 0), text(row, 1));
+    Ok(rows.first().map(clauses).unwrap_or_default())
 }
 
 fn read_indexes(rows: &[mysql::Row], table: &mut Table) {

@@ -12,6 +12,7 @@ use mooring_core::{
 use crate::engine::Product;
 use crate::link::Link;
 use crate::raw::Script;
+use crate::references;
 use crate::storage::Slot;
 use crate::update::Update;
 use crate::value::{Stream, bind, optional_text};
@@ -77,6 +78,10 @@ impl MySqlConnection {
         let remarks = catalog::remarks(&mut self.link, change)?;
         self.link.engine.statements(change, &remarks)
     }
+}
+
+fn run_ddl(link: &mut Link, sql: &str) -> Result<()> {
+    link.run(sql, &mut ()).map(drop).map_err(|error| error.with_detail(sql))
 }
 
 impl Connection for MySqlConnection {
@@ -148,17 +153,43 @@ impl Connection for MySqlConnection {
     }
 
     fn alter(&mut self, changes: &[Change]) -> Result<()> {
-        for change in changes {
-            for sql in self.statements(change)? {
-                self.link.run(&sql, &mut ()).map_err(|error| error.with_detail(sql))?;
+        for group in changes.chunk_by(references::go_together) {
+            let (before, after) = references::around(&mut self.link, group)?;
+            let (mut dropped, link) = (0, &mut self.link);
+            let mut outcome =
+                before.iter().try_for_each(|sql| run_ddl(link, sql).map(|()| dropped += 1));
+            for change in group {
+                outcome = outcome.and_then(|()| {
+                    self.statements(change)?.iter().try_for_each(|sql| run_ddl(&mut self.link, sql))
+                });
             }
+            // The keys come back after a failure too. One that cannot must not go in silence.
+            for sql in after.iter().take(dropped) {
+                if let Err(why) = run_ddl(&mut self.link, sql) {
+                    let first = outcome.err().unwrap_or(why);
+                    let message = format!(
+                        "{}; a foreign key is missing until this is run: {sql}",
+                        first.message()
+                    );
+                    outcome = Err(first.clone().reworded(first.kind(), message));
+                }
+            }
+            outcome?;
         }
         Ok(())
     }
 
     fn alter_sql(&mut self, changes: &[Change]) -> Result<Option<Vec<String>>> {
-        let each = changes.iter().map(|change| self.statements(change));
-        Ok(Some(each.collect::<Result<Vec<_>>>()?.concat()))
+        let mut statements = Vec::new();
+        for group in changes.chunk_by(references::go_together) {
+            let (before, after) = references::around(&mut self.link, group)?;
+            statements.extend(before);
+            for change in group {
+                statements.extend(self.statements(change)?);
+            }
+            statements.extend(after);
+        }
+        Ok(Some(statements))
     }
 
     fn lock_schema(&mut self) -> Result<()> {

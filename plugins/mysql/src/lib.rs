@@ -14,6 +14,7 @@ mod link;
 mod options;
 mod pattern;
 mod raw;
+mod references;
 mod scan;
 mod statements;
 mod storage;
