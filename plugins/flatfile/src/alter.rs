@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use mooring_core::schema::{Action, Change, Column, ColumnDefault, ForeignKey, Table, TableName};
-use mooring_core::{Error, ErrorKind, Result, Value, ValueRef};
+use mooring_core::{Error, ErrorKind, Result, Type, Value, ValueRef};
 use mooring_sheet::{Format, Reshape};
 
 use crate::catalog::{Catalog, is_undeclared, named, same_name};
@@ -181,6 +181,9 @@ impl Migration {
                 }
                 let layout = old.content.layout(&old.file, self.options(), now.columns.iter())?;
                 let has_rows = layout.sheet.reader(&old.content).advance()?;
+                if now.columns.is_empty() && !has_rows {
+                    return empty_file(self.options(), std::slice::from_ref(column));
+                }
                 let value = if has_rows { default_of(column)? } else { Value::Null };
                 return self.reshape(old, &now, Reshape::Add(cell(column), value.as_ref()));
             }
@@ -245,7 +248,7 @@ impl Migration {
             let text = if to.ty.is_text() { was.to_string() } else { String::new() };
             let value = match was {
                 // Text may be spelt in the file's own way, which only its reader knows.
-                ValueRef::Text(_) if !to.ty.is_text() => new.value(0),
+                ValueRef::Text(_) if !to.ty.is_text() && to.ty != Type::Json => new.value(0),
                 ValueRef::Null if is_undeclared(from) => new.value(0),
                 ValueRef::Null => Ok(was),
                 _ => to.ty.fit(if to.ty.is_text() { ValueRef::Text(&text) } else { was }),

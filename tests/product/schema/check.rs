@@ -10,7 +10,7 @@ key = ["id"]
 attributes.id = { type = "int32" }
 attributes.name = { type = "text(10)" }
 attributes.flag = { type = "text(10)" }
-attributes.note = { type = "text(10)", null = true }
+attributes.note = { type = "int16", null = true }
 attributes.berth = { type = "int32" }
 attributes.crew = { type = "int32" }
 [class.Port]
