@@ -121,7 +121,9 @@ fn judge(guess: &'static Encoding, words: &BTreeSet<Vec<u8>>) -> Verdict {
     let guessed = Reading::new(guess, words);
     let is_latin = ALPHABETS.iter().any(|(latin, _)| *latin == guess);
     let letters = guessed.words.iter().flat_map(|word| word.chars()).filter(|c| !c.is_ascii());
-    let bytes = letters.count() * if guess.is_single_byte() { 1 } else { 2 };
+    // The East Asian code pages share their bytes, and a letter that repeats tells them no better apart.
+    let different = letters.clone().collect::<BTreeSet<_>>().len();
+    let bytes = if guess.is_single_byte() { letters.count() } else { 2 * different };
     let enough = if is_latin { words.len() >= ENOUGH_WORDS } else { bytes >= ENOUGH_BYTES };
     if enough && guessed.oddness() * 5 <= words.len() {
         return Verdict::Is(guess);

@@ -54,6 +54,7 @@ fn a_code_page_that_cannot_be_told_asks_for_its_setting() {
         ("windows-1251", "Да"),
         ("windows-1251", "Київ"),
         ("gbk", "北京"),
+        ("gbk", "保赐斥降保赐斥降"),
         ("euc-kr", "서울"),
     ] {
         let file = saved(&format!("a,b\n1,{text}\n"), label);
