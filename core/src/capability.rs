@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use abi_stable::StableAbi;
+use serde::{Deserialize, Serialize};
 
 /// One feature or limit. A plugin that does not state it gets the default: off, or the limit
 /// named here.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, StableAbi)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, StableAbi, Serialize, Deserialize)]
 #[repr(transparent)]
 pub struct Capability(pub(crate) u32);
 
@@ -105,7 +106,7 @@ impl fmt::Debug for Capability {
 /// assert!(stated.has(Capability::SAVEPOINTS) && !stated.has(Capability::ROW_LOCKS));
 /// assert_eq!(stated.limit(Capability::MAX_NAME_LENGTH), 63);
 /// ```
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Capabilities(BTreeMap<Capability, u64>);
 
 impl Capabilities {

@@ -12,20 +12,31 @@
 //!
 //! A parameter reaches a clause as an opaque piece of text, which the clause may repeat, move or
 //! leave out. Its value always fits the column's type, except that text may be longer.
+//!
+//! The host never asks the clauses from [`driver_flags`](Dialect::driver_flags) on. They serve a
+//! plugin that [borrows](crate::Options::borrow_dialect) the dialect to reach the engine through a
+//! general driver, and a dialect that is never lent can leave them alone.
 
 mod ansi;
+mod borrowed;
 mod remote;
 mod terms;
 
 pub use ansi::{change_statements, create_table_sql, foreign_key_sql, quoted_list};
+pub use borrowed::{
+    Diagnosis, DriverFlags, Inquiry, InsertSql, Outline, Reply, SavepointStep, ServerFacts,
+};
 pub(crate) use remote::{Exported, Remote};
 pub use terms::{
     Aggregate, Arithmetic, Comparison, Grouping, LockSql, LockWait, Operand, RowLock, Syntax,
 };
 
+use std::time::Duration;
+
 use crate::abi::{Clause, wire};
 use crate::data::types::Type;
 use crate::error::{Error, ErrorKind, Result};
+use crate::request::{Begin, Call, Insert, Query};
 use crate::schema::{Change, Column, Table, TableName};
 use crate::text::{Pattern, Token};
 
@@ -260,6 +271,104 @@ clauses! {
     /// differ and leaves the rest to [`change_statements`].
     26 fn change(self, change: &Change as Change) -> Vec<String> {
         change_statements(self, change)
+    }
+
+    /// What an ODBC connection string must say.
+    27 fn driver_flags(self) -> Vec<DriverFlags> {
+        Ok(Vec::new())
+    }
+
+    /// Sets up a new session as the other clauses expect it. `None` if nothing is known of the server.
+    28 fn open_session(self, replies: &[Reply] as Vec<Reply>) -> Inquiry<Option<ServerFacts>> {
+        let _ = replies;
+        Ok(Inquiry::Done(None))
+    }
+
+    /// The statement that limits how long each later one may take, or lifts the limit. `None` leaves
+    /// that to the driver. Here and below, `version` is that of the [`ServerFacts`].
+    29 fn time_limit(self, limit: Option<Duration> as Option<Duration>, version: &str as String) -> Option<String> {
+        let _ = (limit, version);
+        Ok(None)
+    }
+
+    /// The first statements of a transaction, once the driver no longer commits each by itself.
+    30 fn begin_sql(self, request: Begin as Begin) -> Vec<String> {
+        Ok(borrowed::begin(request))
+    }
+
+    /// The statement for a savepoint, whose name needs no quotes. `None` if the step needs none.
+    31 fn savepoint_sql(self, step: SavepointStep as SavepointStep, name: &str as String) -> Option<String> {
+        Ok(Some(match step {
+            SavepointStep::Set => format!("SAVEPOINT {name}"),
+            SavepointStep::Release => format!("RELEASE SAVEPOINT {name}"),
+            SavepointStep::RollBack => format!("ROLLBACK TO SAVEPOINT {name}"),
+        }))
+    }
+
+    /// The user's tables and views. `None` leaves the question to the driver's catalog.
+    32 fn list_tables(self, replies: &[Reply] as Vec<Reply>) -> Option<Inquiry<Vec<TableName>>> {
+        let _ = replies;
+        Ok(None)
+    }
+
+    /// A table if it exists, with the `native` types and collations that the other clauses expect.
+    /// `None` leaves the question to the driver's catalog.
+    33 fn describe_table(self, table: &TableName as TableName, replies: &[Reply] as Vec<Reply>)
+        -> Option<Inquiry<Option<Table>>> {
+        let _ = (table, replies);
+        Ok(None)
+    }
+
+    /// As [`change`](Self::change), keeping what the live table has beyond its portable description.
+    34 fn live_change(self, change: &Change as Change, replies: &[Reply] as Vec<Reply>) -> Inquiry<Vec<String>> {
+        let _ = replies;
+        self.change(change).map(Inquiry::Done)
+    }
+
+    /// What must be known of a query before it runs.
+    35 fn outline(self, query: &Query as Query) -> Outline {
+        let _ = query;
+        Ok(Outline::default())
+    }
+
+    /// Whether values that are `stored` in a column, or else compared with it, go through
+    /// [`adjust`](Self::adjust).
+    36 fn adjusts(self, column: &Column as Column, stored: bool as bool) -> bool {
+        let _ = (column, stored);
+        Ok(false)
+    }
+
+    /// What to bind in place of a value, if not itself; both in canonical text form. It fails with
+    /// `InvalidValue` for a value that the column would store as another.
+    37 fn adjust(self, column: &Column as Column, value: &str as String, stored: bool as bool) -> Option<String> {
+        let _ = (column, value, stored);
+        Ok(None)
+    }
+
+    /// How to insert rows, and learn their generated keys.
+    38 fn insert_sql(self, insert: &Insert as Insert, version: &str as String) -> InsertSql {
+        let _ = version;
+        borrowed::insert(self, insert)
+    }
+
+    /// The statements that call a procedure, each with the positions of the arguments that it takes.
+    /// If any argument goes out, the last is a query for those that do.
+    39 fn call_sql(self, call: &Call as Call) -> Vec<(String, Vec<usize>)> {
+        borrowed::call(self, call)
+    }
+
+    /// What the engine's error `code` and `text` mean for the statement `sql`. `None` leaves that to
+    /// the SQLSTATE.
+    40 fn diagnose(self, code: i64 as i64, text: &str as String, sql: &str as String) -> Option<Diagnosis> {
+        let _ = (code, text, sql);
+        Ok(None)
+    }
+
+    /// Fails with an error of the last statement that a driver may have taken for a warning. Asked
+    /// after a statement that gave no result and matched no row.
+    41 fn hidden_error(self, replies: &[Reply] as Vec<Reply>) -> Inquiry<()> {
+        let _ = replies;
+        Ok(Inquiry::Done(()))
     }
 }
 

@@ -15,7 +15,25 @@ use crate::error::Result;
 /// A dialect in another library. A clause that it does not know gets the default.
 pub(crate) struct Remote(pub(crate) RelationalDatabaseBox);
 
+/// Leaves the placeholder to the default.
+struct Borrowed(RelationalDatabaseBox);
+
+impl RelationalDatabase for Borrowed {
+    fn clause(&self, clause: Clause, arguments: RStr<'_>) -> Answer {
+        const PLACEHOLDER: Clause = Clause(3);
+        if clause == PLACEHOLDER {
+            wire::answer(Ok(None))
+        } else {
+            self.0.clause(clause, arguments)
+        }
+    }
+}
+
 impl Remote {
+    pub(crate) fn borrowed(dialect: RelationalDatabaseBox) -> Self {
+        Self(RelationalDatabaseBox::from_value(Borrowed(dialect), TD_Opaque))
+    }
+
     pub(super) fn ask<T: DeserializeOwned>(
         &self,
         clause: Clause,
@@ -63,8 +81,8 @@ impl<'a> Lend<&'a str> for &'a String {
     }
 }
 
-impl<'a> Lend<&'a [String]> for &'a Vec<String> {
-    fn lend(&self) -> &'a [String] {
+impl<'a, T> Lend<&'a [T]> for &'a Vec<T> {
+    fn lend(&self) -> &'a [T] {
         self
     }
 }

@@ -101,9 +101,10 @@ impl Options {
         }
     }
 
-    /// The dialect of another plugin, which the host finds and loads.
+    /// The dialect of another plugin, which the host finds and loads. Its placeholder is `?`, since
+    /// any other belongs to that plugin's driver.
     pub fn borrow_dialect(&self, plugin: &str) -> Result<Arc<dyn Dialect>> {
-        Ok(Arc::new(Remote(self.host.relational_database(plugin.into()).into_result()?)))
+        Ok(Arc::new(Remote::borrowed(self.host.relational_database(plugin.into()).into_result()?)))
     }
 
     /// The error for a wrong value. `why` goes on from the key's name, and the host adds the line.

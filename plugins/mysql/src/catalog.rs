@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use mooring_core::dialect::Reply;
 use mooring_core::schema::{Action, Change, Column, ForeignKey, Index, Table, TableName};
 use mooring_core::{Result, Type};
 
@@ -11,7 +12,7 @@ use crate::defaults;
 use crate::engine::Product;
 use crate::link::Link;
 use crate::storage::Storage;
-use crate::value::{optional_text, text};
+use crate::value;
 
 const TABLES: &str = "SELECT TABLE_NAME FROM information_schema.TABLES \
     WHERE TABLE_SCHEMA = ? AND TABLE_TYPE NOT IN ('SEQUENCE', 'TEMPORARY')";
@@ -42,16 +43,49 @@ const RULES: &str = "SELECT DELETE_RULE, UPDATE_RULE FROM information_schema.REF
 const CHECKS: &str = "SELECT CHECK_CLAUSE FROM information_schema.CHECK_CONSTRAINTS \
     WHERE CONSTRAINT_SCHEMA = ? AND TABLE_NAME = ?";
 
+type Line = Vec<Option<String>>;
+
+/// A way to the server: the plugin's own, or that of a plugin that borrows the dialect.
+pub(crate) trait Source {
+    fn lines(&mut self, sql: &str, parameters: &[&str]) -> Result<Reply>;
+    fn database(&self) -> Option<&String>;
+    fn product(&self) -> Product;
+}
+
+impl Source for Link {
+    fn lines(&mut self, sql: &str, parameters: &[&str]) -> Result<Reply> {
+        let line =
+            |row: &mysql::Row| (0..row.len()).map(|at| value::optional_text(row, at)).collect();
+        Ok(self.fetch(sql, parameters)?.iter().map(line).collect())
+    }
+
+    fn database(&self) -> Option<&String> {
+        self.settings.server.database.as_ref()
+    }
+
+    fn product(&self) -> Product {
+        self.engine.product
+    }
+}
+
+pub(crate) fn optional_text(row: &[Option<String>], index: usize) -> Option<String> {
+    row.get(index)?.clone()
+}
+
+pub(crate) fn text(row: &[Option<String>], index: usize) -> String {
+    optional_text(row, index).unwrap_or_default()
+}
+
 /// The tables of the URL's database and of those in `schemas`; with neither, of every database.
-pub(crate) fn tables(link: &mut Link) -> Result<Vec<TableName>> {
-    let own = link.settings.server.database.clone();
-    let mut databases: Vec<_> = own.iter().chain(&link.settings.schemas).cloned().collect();
+pub(crate) fn tables(link: &mut impl Source, schemas: &[String]) -> Result<Vec<TableName>> {
+    let own = link.database().cloned();
+    let mut databases: Vec<_> = own.iter().chain(schemas).cloned().collect();
     if databases.is_empty() {
-        databases = link.fetch(DATABASES, &[])?.iter().map(|row| text(row, 0)).collect();
+        databases = link.lines(DATABASES, &[])?.iter().map(|row| text(row, 0)).collect();
     }
     let mut names = Vec::new();
     for database in databases {
-        let rows = link.fetch(TABLES, &[&database])?;
+        let rows = link.lines(TABLES, &[&database])?;
         names.extend(rows.iter().map(|row| name_in(link, database.clone(), text(row, 0))));
     }
     names.sort();
@@ -59,13 +93,13 @@ pub(crate) fn tables(link: &mut Link) -> Result<Vec<TableName>> {
     Ok(names)
 }
 
-fn name_in(link: &Link, database: String, name: String) -> TableName {
-    let other = Some(database).filter(|it| Some(it) != link.settings.server.database.as_ref());
+fn name_in(link: &impl Source, database: String, name: String) -> TableName {
+    let other = Some(database).filter(|it| Some(it) != link.database());
     TableName::in_schema(other, name)
 }
 
-fn fetch_for(link: &mut Link, sql: &str, table: &TableName) -> Result<Vec<mysql::Row>> {
-    let database = table.schema.as_ref().or(link.settings.server.database.as_ref());
+fn fetch_for(link: &mut impl Source, sql: &str, table: &TableName) -> Result<Reply> {
+    let database = table.schema.as_ref().or(link.database());
     let Some(database) = database.cloned() else {
         let why = format!("names no database, so table \"{table}\" needs a schema");
         return Err(mooring_core::Options::invalid("url", &why));
@@ -74,14 +108,14 @@ fn fetch_for(link: &mut Link, sql: &str, table: &TableName) -> Result<Vec<mysql:
     if database.chars().chain(table.name.chars()).any(|c| c > '\u{ffff}') {
         return Ok(Vec::new());
     }
-    link.fetch(sql, &[&database, &table.name])
+    link.lines(sql, &[&database, &table.name])
 }
 
-pub(crate) fn describe(link: &mut Link, name: &TableName) -> Result<Option<Table>> {
+pub(crate) fn describe(link: &mut impl Source, name: &TableName) -> Result<Option<Table>> {
     let Some(kind) = fetch_for(link, KIND, name)?.pop() else { return Ok(None) };
-    let product = link.engine.product;
+    let product = link.product();
     let columns = fetch_for(link, COLUMNS, name)?;
-    let is_long = |row: &mysql::Row| text(row, 1) == "longtext";
+    let is_long = |row: &Line| text(row, 1) == "longtext";
     let mut checks = Vec::new();
     if product == Product::MariaDb && columns.iter().any(is_long) {
         checks.extend(fetch_for(link, CHECKS, name)?.iter().map(|row| text(row, 0)));
@@ -96,7 +130,7 @@ pub(crate) fn describe(link: &mut Link, name: &TableName) -> Result<Option<Table
     Ok(Some(table))
 }
 
-fn column(row: &mysql::Row, product: Product, checks: &[String]) -> Column {
+fn column(row: &Line, product: Product, checks: &[String]) -> Column {
     let [name, native, comment, extra] = [0, 1, 2, 3].map(|index| text(row, index));
     let storage = Storage::parse(&native);
     let (_, marked, required) = read_mark(&comment, &storage);
@@ -119,13 +153,13 @@ fn column(row: &mysql::Row, product: Product, checks: &[String]) -> Column {
     column
 }
 
-fn by_name(rows: &[mysql::Row]) -> impl Iterator<Item = (&mysql::Row, &[mysql::Row])> {
+fn by_name(rows: &[Line]) -> impl Iterator<Item = (&Line, &[Line])> {
     rows.chunk_by(|a, b| text(a, 0) == text(b, 0)).filter_map(|rows| Some((rows.first()?, rows)))
 }
 
-fn foreign_keys(link: &mut Link, table: &TableName) -> Result<Vec<ForeignKey>> {
+fn foreign_keys(link: &mut impl Source, table: &TableName) -> Result<Vec<ForeignKey>> {
     let rows = fetch_for(link, FOREIGN_KEYS, table)?;
-    let key = |(first, parts): (&mysql::Row, &[mysql::Row])| {
+    let key = |(first, parts): (&Line, &[Line])| {
         let names = |index| parts.iter().map(|part| text(part, index)).collect();
         let target = name_in(link, text(first, 2), text(first, 3));
         ForeignKey::new(text(first, 0), names(1), target, names(4))
@@ -134,13 +168,13 @@ fn foreign_keys(link: &mut Link, table: &TableName) -> Result<Vec<ForeignKey>> {
 }
 
 /// A foreign key's `ON DELETE` and `ON UPDATE`. Its name finds it, also while its table awaits a rename.
-pub(crate) fn rules(link: &mut Link, table: &TableName, key: &str) -> Result<String> {
+pub(crate) fn rules(link: &mut impl Source, table: &TableName, key: &str) -> Result<String> {
     let rows = fetch_for(link, RULES, &TableName::in_schema(table.schema.clone(), key))?;
-    let clauses = |row| format!(" ON DELETE {} ON UPDATE {}", text(row, 0), text(row, 1));
+    let clauses = |row: &Line| format!(" ON DELETE {} ON UPDATE {}", text(row, 0), text(row, 1));
     Ok(rows.first().map(clauses).unwrap_or_default())
 }
 
-fn read_indexes(rows: &[mysql::Row], table: &mut Table) {
+fn read_indexes(rows: &[Line], table: &mut Table) {
     for (first, parts) in by_name(rows) {
         // An index on an expression has a part without a column.
         let Some(columns) = parts.iter().map(|part| optional_text(part, 1)).collect() else {
@@ -158,12 +192,12 @@ fn read_indexes(rows: &[mysql::Row], table: &mut Table) {
 }
 
 /// What the columns that `change` may restate have now, by their names.
-pub(crate) fn remarks(link: &mut Link, change: &Change) -> Result<HashMap<String, Remarks>> {
+pub(crate) fn remarks(link: &mut impl Source, change: &Change) -> Result<HashMap<String, Remarks>> {
     use Action::{AddForeignKey, AddIndex, AddPrimaryKey, AlterColumn};
     if !matches!(change.action, AlterColumn(..) | AddPrimaryKey | AddIndex(_) | AddForeignKey(_)) {
         return Ok(HashMap::new());
     }
-    let remarks = |row: &mysql::Row| {
+    let remarks = |row: &Line| {
         let comment = read_mark(&text(row, 2), &Storage::Unknown).0.into();
         let extra = text(row, 3).replace(',', " ");
         let words = extra.split_whitespace();

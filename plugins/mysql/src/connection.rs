@@ -19,7 +19,7 @@ use crate::value::{Stream, bind, optional_text};
 use crate::{catalog, insert, raw};
 
 /// A named lock belongs to the whole server, and its name has at most 64 characters.
-const SCHEMA_LOCK: &str = "CONCAT('mooring:', SHA2(COALESCE(DATABASE(), ''), 224))";
+pub(crate) const SCHEMA_LOCK: &str = "CONCAT('mooring:', SHA2(COALESCE(DATABASE(), ''), 224))";
 
 pub(crate) struct MySqlConnection {
     link: Link,
@@ -84,25 +84,26 @@ fn run_ddl(link: &mut Link, sql: &str) -> Result<()> {
     link.run(sql, &mut ()).map(drop).map_err(|error| error.with_detail(sql))
 }
 
+pub(crate) fn begin_sql(request: &Begin) -> Vec<String> {
+    let level = match request.isolation {
+        Isolation::ReadCommitted if !request.snapshot => "",
+        Isolation::ReadCommitted | Isolation::RepeatableRead => "REPEATABLE READ",
+        // Only repeatable read has a snapshot, and one that only reads is serializable.
+        _ if request.snapshot => "REPEATABLE READ",
+        _ => "SERIALIZABLE",
+    };
+    let start = match (request.snapshot, request.read_only) {
+        (true, _) => "START TRANSACTION READ ONLY, WITH CONSISTENT SNAPSHOT",
+        (false, true) => "START TRANSACTION READ ONLY",
+        (false, false) => "START TRANSACTION",
+    };
+    let set = (!level.is_empty()).then(|| format!("SET TRANSACTION ISOLATION LEVEL {level}"));
+    set.into_iter().chain([start.into()]).collect()
+}
+
 impl Connection for MySqlConnection {
     fn begin(&mut self, request: &Begin) -> Result<()> {
-        let level = match request.isolation {
-            Isolation::ReadCommitted if !request.snapshot => "",
-            Isolation::ReadCommitted | Isolation::RepeatableRead => "REPEATABLE READ",
-            // Only repeatable read has a snapshot, and one that only reads is serializable.
-            _ if request.snapshot => "REPEATABLE READ",
-            _ => "SERIALIZABLE",
-        };
-        let start = match (request.snapshot, request.read_only) {
-            (true, _) => "START TRANSACTION READ ONLY, WITH CONSISTENT SNAPSHOT",
-            (false, true) => "START TRANSACTION READ ONLY",
-            (false, false) => "START TRANSACTION",
-        };
-        let sql = match level {
-            "" => start.into(),
-            _ => format!("SET TRANSACTION ISOLATION LEVEL {level}; {start}"),
-        };
-        self.link.begin(&sql, request.timeout)?;
+        self.link.begin(&begin_sql(request).join("; "), request.timeout)?;
         self.in_transaction = true;
         Ok(())
     }
@@ -145,7 +146,8 @@ impl Connection for MySqlConnection {
     }
 
     fn tables(&mut self) -> Result<Vec<TableName>> {
-        catalog::tables(&mut self.link)
+        let schemas = self.link.settings.schemas.clone();
+        catalog::tables(&mut self.link, &schemas)
     }
 
     fn describe(&mut self, table: &TableName) -> Result<Option<Table>> {

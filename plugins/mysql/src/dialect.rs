@@ -1,19 +1,23 @@
 //! The SQL of MySQL and MariaDB.
 
+use std::time::Duration;
+
 use mooring_core::dialect::{
-    Aggregate, Arithmetic, Comparison, Dialect, Grouping, LockSql, LockWait, Operand, RowLock,
-    Syntax,
+    Aggregate, Arithmetic, Comparison, Diagnosis, Dialect, DriverFlags, Grouping, Inquiry,
+    InsertSql, LockSql, LockWait, Operand, Outline, Reply, RowLock, ServerFacts, Syntax,
 };
-use mooring_core::schema::{Change, Column, Table};
+use mooring_core::request::{Begin, Call, Insert, Query};
+use mooring_core::schema::{Change, Column, Table, TableName};
 use mooring_core::text::Pattern;
 use mooring_core::{Error, ErrorKind, Result, Type};
 
 use crate::ddl::Remarks;
-use crate::defaults;
-use crate::engine::Engine;
+use crate::engine::{Engine, Product};
 use crate::exact::{is_own_uuid, uuid_bytes};
+use crate::lending::{self, Replay};
 use crate::pattern::regular_expression;
 use crate::storage::Storage;
+use crate::{catalog, connection, defaults, error, raw};
 
 fn all_of(conditions: impl IntoIterator<Item = String>) -> String {
     match conditions.into_iter().collect::<Vec<_>>().as_slice() {
@@ -186,7 +190,9 @@ impl Dialect for Engine {
     fn like(&self, operand: &Operand, pattern: &str, ignore_case: bool) -> Result<Option<String>> {
         let (sql, column) = (&operand.sql, &operand.column);
         if ignore_case {
-            return Ok(Some(format!("{} REGEXP {pattern}", self.exactly(sql))));
+            // A borrower would not see the warning with which the server gives up on a long text.
+            let own = self.product != Product::Either;
+            return Ok(own.then(|| format!("{} REGEXP {pattern}", self.exactly(sql))));
         }
         if column.native_collation {
             return Ok(Some(format!("{sql} LIKE {pattern} ESCAPE '!'")));
@@ -324,5 +330,77 @@ impl Dialect for Engine {
 
     fn change(&self, change: &Change) -> Result<Vec<String>> {
         self.statements(change, &Default::default())
+    }
+
+    fn driver_flags(&self) -> Result<Vec<DriverFlags>> {
+        Ok(lending::driver_flags())
+    }
+
+    fn open_session(&self, replies: &[Reply]) -> Result<Inquiry<Option<ServerFacts>>> {
+        Replay::run(replies, |replay| lending::open_session(replay).map(Some))
+    }
+
+    fn time_limit(&self, limit: Option<Duration>, version: &str) -> Result<Option<String>> {
+        lending::time_limit(limit, version).map(Some)
+    }
+
+    fn begin_sql(&self, request: Begin) -> Result<Vec<String>> {
+        Ok(connection::begin_sql(&request))
+    }
+
+    fn list_tables(&self, replies: &[Reply]) -> Result<Option<Inquiry<Vec<TableName>>>> {
+        Replay::run(replies, |replay| catalog::tables(replay.identified()?, &[])).map(Some)
+    }
+
+    fn describe_table(
+        &self,
+        table: &TableName,
+        replies: &[Reply],
+    ) -> Result<Option<Inquiry<Option<Table>>>> {
+        Replay::run(replies, |replay| catalog::describe(replay.identified()?, table)).map(Some)
+    }
+
+    fn live_change(&self, change: &Change, replies: &[Reply]) -> Result<Inquiry<Vec<String>>> {
+        Replay::run(replies, |replay| {
+            let remarks = catalog::remarks(replay.identified()?, change)?;
+            replay.engine.statements(change, &remarks)
+        })
+    }
+
+    fn outline(&self, query: &Query) -> Result<Outline> {
+        Ok(lending::outline(query))
+    }
+
+    fn adjusts(&self, column: &Column, stored: bool) -> Result<bool> {
+        Ok(lending::adjusts(column, stored))
+    }
+
+    fn adjust(&self, column: &Column, value: &str, stored: bool) -> Result<Option<String>> {
+        lending::adjust(column, value, stored)
+    }
+
+    fn insert_sql(&self, insert: &Insert, version: &str) -> Result<InsertSql> {
+        lending::insert_sql(insert, version)
+    }
+
+    fn call_sql(&self, call: &Call) -> Result<Vec<(String, Vec<usize>)>> {
+        raw::call_sql(*self, call)
+    }
+
+    fn diagnose(&self, code: i64, text: &str, sql: &str) -> Result<Option<Diagnosis>> {
+        let kind = match u16::try_from(code) {
+            // MariaDB reports a lock that it did not wait for as a wait that ran out.
+            Ok(1205) if sql.contains(" NOWAIT") => ErrorKind::Locked,
+            // The client library's own numbers.
+            Ok(2002 | 2003 | 2005 | 2006 | 2013 | 2055) => ErrorKind::ConnectionLost,
+            Ok(2026 | 2059) => ErrorKind::Config,
+            Ok(code @ 1000..) => error::kind(code, text),
+            _ => return Ok(None),
+        };
+        Ok(Some(Diagnosis::new(kind)))
+    }
+
+    fn hidden_error(&self, replies: &[Reply]) -> Result<Inquiry<()>> {
+        Replay::run(replies, lending::hidden_error)
     }
 }

@@ -1,5 +1,7 @@
 //! Which server answered, and what follows from that.
 
+use std::time::Duration;
+
 use mooring_core::{Capabilities, Capability, Error, ErrorKind, Result};
 
 use crate::options::Settings;
@@ -79,7 +81,30 @@ impl Engine {
             || (collation == "utf8mb4_0900_bin" && self.product == Product::MySql)
     }
 
+    /// The settings that limit how long a statement may take.
+    pub(crate) fn limit_sql(self, limit: Option<Duration>) -> String {
+        let value = |unit: u128| {
+            limit.map_or("DEFAULT".into(), |l| l.as_micros().div_ceil(unit).max(1).to_string())
+        };
+        if self.extensions() {
+            let exponent = if limit.is_some() { "e-3" } else { "" };
+            return format!("max_statement_time = {}{exponent}", value(1000));
+        }
+        // MySQL can limit only reads, and waits for locks in whole seconds. The socket does the rest.
+        let seconds = value(1_000_000);
+        let waits = format!("innodb_lock_wait_timeout = {seconds}, lock_wait_timeout = {seconds}");
+        match self.product {
+            Product::MySql => format!("{waits}, max_execution_time = {}", value(1000)),
+            _ => waits,
+        }
+    }
+
     pub(crate) fn capabilities(self, settings: &Settings) -> Capabilities {
+        self.features().with(Capability::REPLICAS, (!settings.server.replicas.is_empty()).into())
+    }
+
+    /// What the server can do, whatever the settings are.
+    pub(crate) fn features(self) -> Capabilities {
         Capabilities::of(&[
             Capability::SAVEPOINTS,
             Capability::REPEATABLE_READ,
@@ -95,7 +120,6 @@ impl Engine {
             Capability::CONCURRENT_READS,
         ])
         .with(Capability::LOCK_SKIP_LOCKED, self.is_recent().into())
-        .with(Capability::REPLICAS, (!settings.server.replicas.is_empty()).into())
         .with(Capability::MAX_PARAMETERS, MAX_PARAMETERS as u64)
         .with(Capability::MAX_NAME_LENGTH, 64)
         .with(Capability::MAX_STATEMENT_BYTES, 4 << 20)

@@ -8,7 +8,7 @@ use mysql::DriverError;
 
 pub(crate) const TOO_MANY_STATEMENTS: u16 = 1461;
 
-fn kind(code: u16, text: &str) -> ErrorKind {
+pub(crate) fn kind(code: u16, text: &str) -> ErrorKind {
     match code {
         1022 | 1062 | 1169 | 1586 | 1859 => ErrorKind::UniqueViolation,
         1216 | 1217 | 1451 | 1452 => ErrorKind::ForeignKeyViolation,

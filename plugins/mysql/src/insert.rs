@@ -16,7 +16,7 @@ use crate::storage::Slot;
 use crate::value::{Reader, text};
 
 /// Past this, a statement takes longer to prepare than the round trips that it saves.
-const MOST_ROWS: usize = 1000;
+pub(crate) const MOST_ROWS: usize = 1000;
 
 /// The most bytes of a statement with several rows, which bounds the memory for their copy.
 const MOST_BYTES: usize = 8 << 20;

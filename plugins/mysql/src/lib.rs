@@ -10,6 +10,7 @@ mod engine;
 mod error;
 mod exact;
 mod insert;
+mod lending;
 mod link;
 mod options;
 mod pattern;

@@ -31,13 +31,13 @@ const WORTH_DRAINING: usize = 10_000;
 /// Everything on which answers depend, whatever the server's defaults are. The server sorts by the
 /// first `max_sort_length` bytes only, and needs room for fifteen rows of such keys. A slow reader
 /// of a stream must not run into `net_write_timeout`.
-const SESSION: &str = "time_zone = '+00:00', autocommit = 1, completion_type = 'NO_CHAIN', \
+pub(crate) const SESSION: &str = "time_zone = '+00:00', autocommit = 1, completion_type = 'NO_CHAIN', \
     foreign_key_checks = 1, unique_checks = 1, sql_auto_is_null = 0, sql_safe_updates = 0, \
     sql_big_selects = 1, sql_select_limit = 18446744073709551615, max_sort_length = 65536, \
     sort_buffer_size = GREATEST(@@sort_buffer_size, 8388608), \
     net_write_timeout = GREATEST(@@net_write_timeout, 86400)";
 
-const SQL_MODE: &str =
+pub(crate) const SQL_MODE: &str =
     "STRICT_ALL_TABLES,ERROR_FOR_DIVISION_BY_ZERO,NO_AUTO_VALUE_ON_ZERO,NO_ENGINE_SUBSTITUTION";
 
 /// `SHOW` works on a cluster's node that is not ready, and passes over names that it does not know.
@@ -145,7 +145,7 @@ impl Link {
             sql += ", wsrep_sync_wait = @@wsrep_sync_wait | 7";
         }
         if limit.is_some() {
-            sql = format!("{sql}, {}", self.limit_sql(limit));
+            sql = format!("{sql}, {}", self.engine.limit_sql(limit));
         }
         sql += "; SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED, READ WRITE";
         self.send(&sql, &mut ())?;
@@ -197,23 +197,6 @@ impl Link {
         error
     }
 
-    fn limit_sql(&self, limit: Option<Duration>) -> String {
-        let value = |unit: u128| {
-            limit.map_or("DEFAULT".into(), |l| l.as_micros().div_ceil(unit).max(1).to_string())
-        };
-        if self.engine.extensions() {
-            let exponent = if limit.is_some() { "e-3" } else { "" };
-            return format!("max_statement_time = {}{exponent}", value(1000));
-        }
-        // MySQL can limit only reads, and waits for locks in whole seconds. The socket does the rest.
-        let seconds = value(1_000_000);
-        let waits = format!("innodb_lock_wait_timeout = {seconds}, lock_wait_timeout = {seconds}");
-        match self.engine.product {
-            Product::MySql => format!("{waits}, max_execution_time = {}", value(1000)),
-            _ => waits,
-        }
-    }
-
     fn wait_for(&mut self, limit: Option<Duration>) -> Result<()> {
         self.set_socket_timeout(limit.map(|limit| limit + GRACE))
     }
@@ -240,7 +223,7 @@ impl Link {
         }
         self.limit = wanted;
         self.wait_for(wanted)?;
-        Ok(Some(format!("SET {}", self.limit_sql(wanted))))
+        Ok(Some(format!("SET {}", self.engine.limit_sql(wanted))))
     }
 
     fn keep_time(&mut self) -> Result<()> {
@@ -265,7 +248,7 @@ impl Link {
         }
         let server = &self.settings.server;
         let (limit, patience) = (server.statement_timeout, server.connect_timeout);
-        let sql = format!("SET {}; {sql}", self.limit_sql(limit));
+        let sql = format!("SET {}; {sql}", self.engine.limit_sql(limit));
         self.wait_for(limit.or(self.limit.map(|told| told.max(patience))))?;
         self.limit = limit;
         let outcome = self.send(&sql, &mut ());

@@ -4,6 +4,7 @@ use mooring_core::dialect::Dialect;
 use mooring_core::request::{Call, Direction, Heading};
 use mooring_core::{Error, ErrorKind, Result, Row, Rows, Type};
 
+use crate::engine::Engine;
 use crate::link::Link;
 use crate::scan::{Token, count_parameters, text_of, tokens};
 use crate::value::{Stream, bind};
@@ -11,9 +12,9 @@ use crate::value::{Stream, bind};
 /// The statements of a raw query.
 pub(crate) struct Script {
     /// Each statement, and how many parameters it takes.
-    statements: Vec<(String, usize)>,
+    pub(crate) statements: Vec<(String, usize)>,
     /// The first word of a statement that would end an open transaction.
-    ends_transaction: Option<String>,
+    pub(crate) ends_transaction: Option<String>,
 }
 
 /// The server commits before a schema change, even one that then fails.
@@ -79,39 +80,48 @@ impl Script {
     }
 }
 
-/// Arguments that go out pass through user variables, since the driver does not tell the result set
-/// that holds them from the procedure's own.
+/// The statements of a call, each with the arguments that it takes. Those that go out pass through
+/// user variables, since drivers do not tell the result set that holds them from the procedure's own.
+pub(crate) fn call_sql(engine: Engine, call: &Call) -> Result<Vec<(String, Vec<usize>)>> {
+    let (mut places, mut inputs) = (Vec::new(), Vec::new());
+    let (mut variables, mut assignments, mut initial) = (Vec::new(), Vec::new(), Vec::new());
+    for (index, (direction, ty)) in call.arguments.iter().enumerate() {
+        let placeholder = if *ty == Type::Bytes { "CAST(? AS BINARY)" } else { "?" };
+        if *direction == Direction::In {
+            places.push(placeholder.to_owned());
+            inputs.push(index);
+        } else {
+            let variable = format!("@mooring_{index}");
+            assignments.push(format!("{variable} = {placeholder}"));
+            initial.push(index);
+            places.push(variable.clone());
+            variables.push(variable);
+        }
+    }
+    let sql = format!("CALL {}({})", engine.table(&call.procedure)?, places.join(", "));
+    if variables.is_empty() {
+        return Ok(vec![(sql, inputs)]);
+    }
+    let set = (format!("SET {}", assignments.join(", ")), initial);
+    Ok(vec![set, (sql, inputs), (format!("SELECT {}", variables.join(", ")), Vec::new())])
+}
+
 pub(crate) fn call(
     link: &mut Link,
     call: &Call,
     arguments: Row<'_>,
     rows: &mut Rows<'_>,
 ) -> Result<()> {
-    let (mut places, mut inputs) = (Vec::new(), Vec::new());
-    let (mut variables, mut assignments, mut initial) = (Vec::new(), Vec::new(), Vec::new());
-    for (index, (direction, ty)) in call.arguments.iter().enumerate() {
-        let value = bind(arguments.get(index));
-        let placeholder = if *ty == Type::Bytes { "CAST(? AS BINARY)" } else { "?" };
-        if *direction == Direction::In {
-            places.push(placeholder.to_owned());
-            inputs.push(value);
-        } else {
-            let variable = format!("@mooring_{index}");
-            assignments.push(format!("{variable} = {placeholder}"));
-            initial.push(value);
-            places.push(variable.clone());
-            variables.push(variable);
-        }
+    let mut statements = call_sql(link.engine, call)?;
+    let outputs = if statements.len() > 1 { statements.pop() } else { None };
+    for (sql, taken) in statements {
+        let values = taken.into_iter().map(|index| bind(arguments.get(index))).collect();
+        link.execute(&sql, values, &mut Stream::announced(rows))?;
     }
-    if !variables.is_empty() {
-        link.execute(&format!("SET {}", assignments.join(", ")), initial, &mut ())?;
-    }
-    let sql = format!("CALL {}({})", link.engine.table(&call.procedure)?, places.join(", "));
-    link.execute(&sql, inputs, &mut Stream::announced(rows))?;
-    if !variables.is_empty() {
+    if let Some((sql, _)) = outputs {
         rows.start(&Heading::outputs(call))?;
         // Not prepared, since that would fix the variables' types.
-        link.run(&format!("SELECT {}", variables.join(", ")), &mut Stream::known(rows, false))?;
+        link.run(&sql, &mut Stream::known(rows, false))?;
     }
     Ok(())
 }

@@ -1,0 +1,179 @@
+//! What a plugin that borrows this dialect must know to drive the server through another driver.
+
+use std::time::Duration;
+
+use mooring_core::dialect::{
+    Dialect, DriverFlags, Inquiry, InsertSql, Outline, Reply, ServerFacts,
+};
+use mooring_core::request::{Insert, Query};
+use mooring_core::schema::Column;
+use mooring_core::{Capability, Error, ErrorKind, Result, Type, ValueRef};
+
+use crate::catalog::{Source, optional_text, text};
+use crate::connection::SCHEMA_LOCK;
+use crate::engine::{Engine, Product};
+use crate::insert::MOST_ROWS;
+use crate::link::{SESSION, SQL_MODE};
+use crate::raw::Script;
+use crate::storage::{Slot, Storage};
+use crate::update::Update;
+
+/// Runs code that consults the server against the replies so far, until it needs another.
+pub(crate) struct Replay<'a> {
+    replies: std::slice::Iter<'a, Reply>,
+    question: Option<(String, Vec<String>)>,
+    version: String,
+    database: Option<String>,
+    pub(crate) engine: Engine,
+}
+
+impl<'a> Replay<'a> {
+    pub(crate) fn run<T>(
+        replies: &'a [Reply],
+        work: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<Inquiry<T>> {
+        let (version, engine) = (String::new(), Engine::EITHER);
+        let mut replay =
+            Self { replies: replies.iter(), question: None, version, database: None, engine };
+        let outcome = work(&mut replay);
+        match replay.question {
+            Some((sql, parameters)) => Ok(Inquiry::Ask(sql, parameters)),
+            None => outcome.map(Inquiry::Done),
+        }
+    }
+
+    /// Learns which server and database it is, as the catalog needs to.
+    pub(crate) fn identified(&mut self) -> Result<&mut Self> {
+        let row = self.lines("SELECT VERSION(), DATABASE()", &[])?.pop().unwrap_or_default();
+        (self.version, self.database) = (text(&row, 0), optional_text(&row, 1));
+        self.engine = Engine::identify(&self.version, true)?;
+        Ok(self)
+    }
+}
+
+impl Source for Replay<'_> {
+    fn lines(&mut self, sql: &str, parameters: &[&str]) -> Result<Reply> {
+        self.replies.next().cloned().ok_or_else(|| {
+            self.question = Some((sql.into(), parameters.iter().map(|&p| p.into()).collect()));
+            Error::new(ErrorKind::Plugin, "the server is yet to be asked")
+        })
+    }
+
+    fn database(&self) -> Option<&String> {
+        self.database.as_ref()
+    }
+
+    fn product(&self) -> Product {
+        self.engine.product
+    }
+}
+
+/// The ODBC drivers of both products count changed rows unless told. One that reconnects by itself
+/// would lose the session's settings and half a transaction.
+pub(crate) fn driver_flags() -> Vec<DriverFlags> {
+    let (found_rows, reconnect, several_statements) = (1 << 1, 1 << 22, 1 << 26);
+    vec![
+        DriverFlags::new(&["OPTION", "OPTIONS"], found_rows, reconnect | several_statements),
+        DriverFlags::new(&["AUTO_RECONNECT"], 0, u64::MAX),
+    ]
+}
+
+pub(crate) fn open_session(replay: &mut Replay<'_>) -> Result<ServerFacts> {
+    let engine = replay.identified()?.engine;
+    let survey = "SHOW VARIABLES WHERE Variable_name IN \
+        ('character_set_client', 'max_allowed_packet', 'wsrep_on')";
+    let survey = replay.lines(survey, &[])?;
+    let fact = |name: &str| optional_text(survey.iter().find(|row| text(row, 0) == name)?, 1);
+    // Drivers refuse `SET NAMES`, since the character set on the wire is their own affair.
+    if fact("character_set_client").as_deref() != Some("utf8mb4") {
+        let message = "the connection loses Unicode characters; its character set must be utf8mb4";
+        return Err(Error::new(ErrorKind::Config, message));
+    }
+    let collation = engine.either("utf8mb4_0900_bin", "utf8mb4_nopad_bin");
+    let mut sql =
+        format!("SET collation_connection = {collation}, sql_mode = '{SQL_MODE}', {SESSION}");
+    if engine.product == Product::MariaDb {
+        sql += ", optimizer_switch = 'subquery_cache=off,materialization=on,in_to_exists=off'";
+    }
+    if fact("wsrep_on").as_deref() == Some("ON") {
+        sql += ", wsrep_sync_wait = @@wsrep_sync_wait | 7";
+    }
+    replay.lines(&sql, &[])?;
+    replay.lines("SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED, READ WRITE", &[])?;
+
+    let bytes = fact("max_allowed_packet").and_then(|bytes| bytes.parse().ok()).unwrap_or(1 << 20);
+    let mut facts = ServerFacts::default();
+    facts.version = replay.version.clone();
+    facts.capabilities = engine.features().with(Capability::MAX_STATEMENT_BYTES, bytes / 2);
+    facts.request_bytes = Some(bytes);
+    facts.explain = Some("EXPLAIN ".into());
+    facts.schema_lock = Some((
+        format!("SELECT GET_LOCK({SCHEMA_LOCK}, 1)"),
+        format!("SELECT RELEASE_LOCK({SCHEMA_LOCK})"),
+    ));
+    Ok(facts)
+}
+
+pub(crate) fn time_limit(limit: Option<Duration>, version: &str) -> Result<String> {
+    Ok(format!("SET {}", Engine::identify(version, true)?.limit_sql(limit)))
+}
+
+pub(crate) fn outline(query: &Query) -> Outline {
+    let mut outline = Outline::default();
+    if query.raw {
+        let script = Script::read(&query.sql);
+        outline.statements =
+            Some(script.statements).filter(|all| all.len() > 1).unwrap_or_default();
+        outline.ends_transaction = script.ends_transaction;
+    }
+    outline.stored = Update::read(query).iter().flat_map(Update::stored_parameters).collect();
+    outline
+}
+
+/// Whether a column can be other than what its portable type says.
+pub(crate) fn adjusts(column: &Column, stored: bool) -> bool {
+    match (Storage::of(column), column.ty) {
+        (Storage::Float { single: true, .. }, _) => true,
+        _ if !stored => false,
+        (Storage::Integer { .. } | Storage::Bool, ty) => !ty.is_integer() && ty != Type::Bool,
+        (Storage::VarChar(room), Type::Text(Some(length))) => length > room,
+        (Storage::Decimal(_, room), Type::Decimal(_, scale)) => u32::from(scale) > room,
+        (Storage::Natural | Storage::Text(u32::MAX) | Storage::Blob | Storage::VarBinary(_), _)
+        | (Storage::Time(6) | Storage::DateTime(6) | Storage::Timestamp(6), _)
+        | (Storage::Float { scale: None, .. }, Type::Float64)
+        | (Storage::Date, Type::Date)
+        | (Storage::Char(_), Type::Uuid) => false,
+        _ => true,
+    }
+}
+
+pub(crate) fn adjust(column: &Column, value: &str, stored: bool) -> Result<Option<String>> {
+    let value = column.ty.parse(value)?;
+    Ok(match Slot::new(column, stored).bind(column, value.as_ref())? {
+        mysql::Value::Double(nearest) => Some(ValueRef::Float(nearest).to_string()),
+        _ => None,
+    })
+}
+
+pub(crate) fn insert_sql(insert: &Insert, version: &str) -> Result<InsertSql> {
+    let engine = Engine::identify(version, true)?;
+    let mut sql = InsertSql::plain(&engine, insert)?;
+    sql.most_rows = MOST_ROWS;
+    match &insert.generated {
+        Some(key) if engine.extensions() => {
+            sql.tail = format!(" RETURNING {}", engine.quote(&key.name)?);
+        }
+        Some(_) => (sql.most_rows, sql.key_query) = (1, Some("SELECT LAST_INSERT_ID()".into())),
+        None => {}
+    }
+    Ok(sql)
+}
+
+/// "Data truncated" is an error in strict mode, but has the SQLSTATE of a warning.
+pub(crate) fn hidden_error(replay: &mut Replay<'_>) -> Result<()> {
+    let errors = replay.lines("SHOW ERRORS", &[])?;
+    let Some(row) = errors.iter().find(|row| text(row, 1) == "1265") else { return Ok(()) };
+    // The list lasts until a statement uses a table, and must not be taken for a later one's.
+    replay.lines("SELECT 1 FROM information_schema.ENGINES LIMIT 1", &[])?;
+    Err(Error::new(ErrorKind::InvalidValue, text(row, 2)).with_engine(1265, text(row, 2)))
+}
