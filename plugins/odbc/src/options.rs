@@ -1,0 +1,48 @@
+//! The settings of a mechanism.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use mooring_core::dialect::Dialect;
+use mooring_core::{Options, Result};
+
+use crate::attributes::Attributes;
+use crate::dialect::Standard;
+use crate::value::Encoding;
+
+const ENCODINGS: [(&str, Encoding); 2] = [("utf-8", Encoding::Utf8), ("utf-16", Encoding::Utf16)];
+
+/// It has no `Debug`, since it holds a password.
+pub(crate) struct Settings {
+    pub(crate) attributes: Attributes,
+    pub(crate) dialect: Arc<dyn Dialect>,
+    /// The plugin whose dialect it is.
+    pub(crate) lender: Option<String>,
+    pub(crate) encoding: Option<Encoding>,
+    pub(crate) connect_timeout: Duration,
+    pub(crate) statement_timeout: Option<Duration>,
+}
+
+impl Settings {
+    pub(crate) fn read(options: &mut Options) -> Result<Self> {
+        let connection = options.text("connection")?;
+        let lender = options.text("dialect")?.filter(|name| !name.eq_ignore_ascii_case("ansi"));
+        let encoding = options.choice("encoding", &ENCODINGS)?;
+        let connect_timeout =
+            options.duration("connect_timeout")?.unwrap_or(Duration::from_secs(10));
+        let statement_timeout = options.duration("statement_timeout")?.filter(|t| !t.is_zero());
+        let mut attributes =
+            Attributes::parse(&connection.ok_or_else(|| options.missing("connection"))?)?;
+        if connect_timeout.is_zero() {
+            return Err(Options::invalid("connect_timeout", "must be more than zero"));
+        }
+        let dialect = match &lender {
+            Some(name) => options.borrow_dialect(name).map_err(|e| e.with_attribute("dialect"))?,
+            None => Arc::new(Standard { exact_text: true }),
+        };
+        for flags in dialect.driver_flags()? {
+            attributes.apply(&flags)?;
+        }
+        Ok(Self { attributes, dialect, lender, encoding, connect_timeout, statement_timeout })
+    }
+}
