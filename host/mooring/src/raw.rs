@@ -249,15 +249,19 @@ fn send(
         _ => None,
     };
     refusal.map_or(Ok(()), |why| Err(error!(Unsupported, "{why}")))?;
-    let mut sent = false;
+    let mut unanswered = false;
     let job = |engine: &mut crate::engine::Engine<'_>| {
         let connection = &mut *engine.connection;
         (connection.state.tainted, connection.state.wrote) =
             (true, connection.state.wrote || effect != Effect::Read);
         let (handle, mut gather) = (prepare(&mut connection.session)?, Gather(Results::default()));
-        sent = true;
         let outcome =
             connection.state.log.execute(&mut connection.session, handle, text, input, &mut gather);
+        // A time-out that the server reports has undone the statement; one on a silent server may not.
+        unanswered = outcome.as_ref().is_err_and(|error| match error.kind() {
+            ErrorKind::Timeout => !connection.session.is_usable().unwrap_or(false),
+            kind => kind == ErrorKind::ConnectionLost,
+        });
         connection.session.release(handle);
         outcome.map(|matched| Results { matched, ..gather.0 })
     };
@@ -269,13 +273,13 @@ fn send(
     if effect == Effect::Schema {
         context.settings.stores[store].schema_changed();
     }
-    outcome.map_err(|error| match error.kind() {
-        ErrorKind::ConnectionLost if sent && effect != Effect::Read && !in_transaction => {
+    outcome.map_err(|error| match unanswered && effect != Effect::Read && !in_transaction {
+        true => {
             let message =
                 format!("the statement may or may not have been committed: {}", error.message());
             error.reworded(ErrorKind::OutcomeUnknown, message)
         }
-        _ => error,
+        false => error,
     })
 }
 
