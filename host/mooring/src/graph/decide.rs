@@ -124,6 +124,7 @@ pub(super) fn overtaken(context: &mut Context<'_>, node: &Node<'_>) -> Error {
     let row = Identity::new(context.model(), node.class, node.key());
     if let Some(transaction) = context.work.transaction.as_mut().filter(|_| node.undone.is_some()) {
         transaction.undo.retain(|(other, _)| *other != row);
+        context.work.overtaken = node.expected.map(|version| Box::new((row, version)));
     }
     node.about(Error::conflicted(Conflict::Changed))
 }

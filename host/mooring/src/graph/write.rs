@@ -16,6 +16,7 @@ use super::walk::walk;
 use super::{decide, doom, guard, integrity, members};
 use crate::error::{ErrorKind, Result, error};
 use crate::map::class::{ClassId, Generator, Route};
+use crate::map::model::Model;
 use crate::map::shape::Event;
 use crate::object::Object;
 use crate::object::access::{Access, Values};
@@ -97,9 +98,32 @@ pub(crate) fn write<'m>(
         }
         _ => {}
     }
+    if let Some(overtaken) = context.work.overtaken.take() {
+        restore_version(model, objects, job, &overtaken)?;
+    }
     outcome.map_err(|why| match refused {
         Some(graph) => integrity::explain(context, &graph, why),
         None => why,
+    })
+}
+
+/// Takes from an object the version that a rolled-back write left in it. Someone else has given its
+/// row that version, so the next try would pass for an up-to-date one.
+#[cold]
+fn restore_version(
+    model: &Model,
+    objects: &mut [&mut dyn Object],
+    job: &Job<'_, '_>,
+    (row, version): &(Identity, i64),
+) -> Result<()> {
+    walk(model, objects, job.everything, &mut |_, access, object| {
+        let key = access.pick(object, &access.class.key);
+        match access.class.version {
+            Some(at) if key.is_ok_and(|key| Identity::new(model, access.class, key) == *row) => {
+                access.set(object, at, Some(&Value::Int(*version)))
+            }
+            _ => Ok(()),
+        }
     })
 }
 

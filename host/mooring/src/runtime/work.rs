@@ -117,6 +117,8 @@ pub(crate) struct Work {
     pub(crate) transaction: Option<Box<TransactionState>>,
     /// The current call comes from a command that may only read.
     pub(crate) reads_only: bool,
+    /// A row whose entry the ledger has just dropped, with the version that its object was read at.
+    pub(crate) overtaken: Option<Box<(Identity, i64)>>,
 }
 
 impl Work {
