@@ -37,7 +37,9 @@ pub(crate) fn insert(
     let places = insert.columns.iter().map(place).collect::<Result<Vec<_>>>()?;
     let tuple = format!("({})", places.join(","));
     let slots: Vec<_> = insert.columns.iter().map(|column| Slot::new(column, true)).collect();
-    let most_rows = MOST_ROWS.min(MAX_PARAMETERS / slots.len().max(1));
+    // A cluster changes the step between keys as nodes come and go, so no series can be counted.
+    let singly = link.galera && insert.generated.is_some() && !engine.extensions();
+    let most_rows = if singly { 1 } else { MOST_ROWS.min(MAX_PARAMETERS / slots.len().max(1)) };
     let most_bytes = MOST_BYTES.min(link.packet_limit.saturating_sub(head.len() + 256));
 
     let (mut statements, mut start) = (0, 0);
@@ -115,8 +117,8 @@ fn returned_keys(
 }
 
 /// Without `RETURNING`, only the first key is told. InnoDB reserves the keys for a statement with a
-/// known number of rows at once, a step apart. A trigger or a cluster that changes its size could
-/// upset that, so the series is checked against the table.
+/// known number of rows at once, a step apart. A trigger could upset that, so the series is checked
+/// against the table.
 fn counted_keys(
     link: &mut Link,
     sql: &str,

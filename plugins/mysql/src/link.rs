@@ -54,7 +54,7 @@ pub(crate) struct Link {
     pub(crate) version: String,
     /// The most bytes in one request.
     pub(crate) packet_limit: usize,
-    galera: bool,
+    pub(crate) galera: bool,
     usable: bool,
     /// When the open transaction runs out of time.
     deadline: Option<Instant>,
