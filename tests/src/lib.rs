@@ -2,6 +2,8 @@
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::missing_panics_doc)]
 
+pub mod bank;
+
 use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering};
 

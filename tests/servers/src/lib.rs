@@ -5,12 +5,14 @@
 
 mod certificate;
 mod endpoint;
+mod galera;
 mod mariadb;
 mod postgres;
 mod prerequisite;
 mod proxy;
 mod sandbox;
 
+pub use galera::galera;
 pub use mariadb::{MariaDb, MariaDbBuilder, MariaDbDatabase};
 pub use postgres::{Postgres, PostgresBuilder, PostgresDatabase};
 pub use prerequisite::{datasets, missing, skipped};

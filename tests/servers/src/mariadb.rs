@@ -1,6 +1,6 @@
 //! A throwaway MariaDB, or the MySQL server that `MOORING_TEST_MYSQL_URL` names.
 
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, chown};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
@@ -9,7 +9,7 @@ use std::{env, fs, io};
 use crate::certificate::Certificates;
 use crate::endpoint::{Endpoint, PASSWORD, database_name, on_free_port};
 use crate::prerequisite::{missing, program};
-use crate::sandbox::{Sandbox, run};
+use crate::sandbox::{NOBODY, Sandbox, run};
 
 /// Small and quick. A commit still survives the death of the process, though not of the machine.
 const SETTINGS: [&str; 7] = [
@@ -32,6 +32,7 @@ fn installed(name: &str) -> Option<PathBuf> {
 #[must_use]
 pub struct MariaDbBuilder {
     tls: bool,
+    unprivileged: bool,
     flags: Vec<String>,
 }
 
@@ -39,6 +40,12 @@ impl MariaDbBuilder {
     /// Offers TLS, with a certificate for `localhost` and `127.0.0.1` from a private authority.
     pub fn tls(mut self) -> Self {
         self.tls = true;
+        self
+    }
+
+    /// Keeps it from running as root.
+    pub(crate) fn unprivileged(mut self) -> Self {
+        self.unprivileged = true;
         self
     }
 
@@ -70,7 +77,10 @@ impl MariaDbBuilder {
         flags.push(path("tmpdir", &folder));
         flags.extend(SETTINGS.map(String::from));
         if fs::metadata(&folder)?.uid() == 0 {
-            flags.push("--user=root".into());
+            if self.unprivileged {
+                chown(&folder, Some(NOBODY), Some(NOBODY))?;
+            }
+            flags.push(format!("--user={}", if self.unprivileged { "nobody" } else { "root" }));
         }
         let account = folder.join("account.sql");
         let grant = "GRANT ALL ON *.* TO mooring@'%' IDENTIFIED BY";

@@ -10,7 +10,7 @@ use std::{env, fs, io};
 use crate::certificate::Certificates;
 use crate::endpoint::{Endpoint, PASSWORD, database_name, on_free_port};
 use crate::prerequisite::{missing, program};
-use crate::sandbox::{Sandbox, run};
+use crate::sandbox::{NOBODY, Sandbox, run};
 
 /// Small and quick, and in a zone other than UTC. A commit still survives the death of the server,
 /// though not of the machine.
@@ -27,9 +27,6 @@ const SETTINGS: [&str; 7] = [
 /// A default collation that is not code-point order, so that exactness is really tested.
 const CLUSTER: &str = "--username=mooring --auth=scram-sha-256 --no-sync --encoding=UTF8 \
                        --locale=C --locale-provider=icu --icu-locale=en-US";
-
-/// The server refuses to run as root, and takes this user and group then.
-const NOBODY: u32 = 65_534;
 
 /// Debian keeps each version's programs off the `PATH`.
 fn installed(name: &str) -> Option<PathBuf> {

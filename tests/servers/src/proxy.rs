@@ -11,6 +11,7 @@ use std::thread;
 enum Moment {
     BeforeRequest,
     BeforeReply,
+    SilenceBeforeReply,
 }
 
 #[derive(Default)]
@@ -87,7 +88,12 @@ impl Proxy {
         self.state.lock().cue = Some((bytes.as_ref().into(), Moment::BeforeReply));
     }
 
-    /// How many cues of [`cut_before`](Self::cut_before) and [`cut_after`](Self::cut_after) have come.
+    /// Forwards the next request that holds `bytes`, and is [silent](Self::set_silent) from then on.
+    pub fn silence_after(&self, bytes: impl AsRef<[u8]>) {
+        self.state.lock().cue = Some((bytes.as_ref().into(), Moment::SilenceBeforeReply));
+    }
+
+    /// How many cues have come.
     pub fn cuts(&self) -> usize {
         self.state.lock().cuts
     }
@@ -155,10 +161,11 @@ impl Link {
                 recent.extend_from_slice(&buffer[..length]);
                 if cue.is_empty() || recent.windows(cue.len()).any(|window| window == cue) {
                     (state.cue, state.cuts) = (None, state.cuts + 1);
-                    if moment == Moment::BeforeRequest {
-                        break;
+                    match moment {
+                        Moment::BeforeRequest => break,
+                        Moment::BeforeReply => self.doomed.store(true, SeqCst),
+                        Moment::SilenceBeforeReply => state.silent = true,
                     }
-                    self.doomed.store(true, SeqCst);
                 }
             }
             drop(state);

@@ -17,7 +17,10 @@ if [ -n "$pid" ]; then kill -s "$2" "$pid"; sleep 1; fi
 rm -rf "$1"
 "#;
 
-const PATIENCE: Duration = Duration::from_secs(120);
+/// The user and group for a server that cannot run as root.
+pub(crate) const NOBODY: u32 = 65_534;
+
+pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
 
 /// A loopback port that was free a moment ago.
 pub fn free_port() -> io::Result<u16> {
