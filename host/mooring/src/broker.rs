@@ -42,10 +42,13 @@ static GLOBAL: OnceLock<Broker> = OnceLock::new();
 ///     name: String,
 /// }
 ///
-/// # mooring::Registry::link(&mooring_sqlite::PLUGIN)?;
+/// # let config = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/memory.rs"));
 /// // Most programs say `Broker::open("mooring.toml")`.
 /// let memory = MechanismConfig::new("sqlite").option("path", ":memory:");
-/// let broker = Broker::new(Config::new().mechanism("main", memory))?;
+/// # /*
+/// let config = Config::new();
+/// # */
+/// let broker = Broker::new(config.mechanism("main", memory))?;
 /// broker.register::<Boat>()?.create_schema()?;
 ///
 /// let mut boat = Boat { id: 0, name: "Tern".into() };
@@ -74,6 +77,7 @@ impl Broker {
     pub fn new(config: Config) -> Result<Self> {
         let shared = Shared {
             settings: ArcSwap::from_pointee(Settings::new(config, None)?),
+            reloading: Default::default(),
             shapes: Default::default(),
             ledger: Default::default(),
             cache: Default::default(),

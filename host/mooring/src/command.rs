@@ -75,8 +75,8 @@ pub trait Command {
 ///     }
 /// }
 ///
-/// # mooring::Registry::link(&mooring_sqlite::PLUGIN)?;
-/// # let broker = Broker::new(mooring::Config::parse("mechanism.m = { plugin = 'sqlite', path = ':memory:' }", ".")?)?;
+/// # let config = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/memory.rs"));
+/// # let broker = Broker::new(config)?;
 /// # broker.register::<Berth>()?.create_schema()?;
 /// let processor = CommandProcessor::new(broker.clone());
 /// assert!(processor.execute_update(&AddBerths(vec![1, 2, 1])).is_err());

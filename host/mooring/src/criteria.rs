@@ -88,8 +88,8 @@ pub(crate) struct Query {
 /// # use mooring::prelude::*;
 /// # #[derive(Persistent)]
 /// # struct Track { #[mooring(key)] id: i64, name: String, seconds: i32 }
-/// # mooring::Registry::link(&mooring_sqlite::PLUGIN)?;
-/// # let broker = Broker::new(mooring::Config::parse("mechanism.m = { plugin = 'sqlite', path = ':memory:' }", ".")?)?;
+/// # let config = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/memory.rs"));
+/// # let broker = Broker::new(config)?;
 /// # broker.register::<Track>()?.create_schema()?;
 /// broker.insert(&mut Track { id: 1, name: "Tide".into(), seconds: 412 })?;
 /// let long = Track::find()

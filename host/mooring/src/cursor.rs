@@ -33,8 +33,8 @@ type Fetch<T, I> = for<'m> fn(
 /// # use mooring::prelude::*;
 /// # #[derive(Persistent)]
 /// # struct Post { #[mooring(key)] id: i64 }
-/// # mooring::Registry::link(&mooring_sqlite::PLUGIN)?;
-/// # let broker = Broker::new(mooring::Config::parse("mechanism.m = { plugin = 'sqlite', path = ':memory:' }", ".")?)?;
+/// # let config = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/memory.rs"));
+/// # let broker = Broker::new(config)?;
 /// # broker.register::<Post>()?.create_schema()?;
 /// # broker.insert_all(&mut [1, 2, 3].map(|id| Post { id }))?;
 /// let cursor = Post::find().order_by(Post::ID.desc()).cursor().page_size(2);

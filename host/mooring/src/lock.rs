@@ -40,8 +40,8 @@ pub enum LockMode {
 /// #[mooring(requires_lock)]
 /// struct Contract { #[mooring(key)] id: i64, text: String }
 ///
-/// # mooring::Registry::link(&mooring_sqlite::PLUGIN)?;
-/// # let broker = Broker::new(mooring::Config::parse("mechanism.m = { plugin = 'sqlite', path = ':memory:' }", ".")?)?;
+/// # let config = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/memory.rs"));
+/// # let broker = Broker::new(config)?;
 /// # broker.register::<Contract>()?.create_schema()?;
 /// # let mut contract = Contract { id: 7, text: String::new() };
 /// # broker.insert(&mut contract)?;

@@ -46,8 +46,8 @@ fn erased<T: Storable>(objects: &mut [T]) -> Vec<&mut dyn Object> {
 ///     store.save(&mut note)
 /// }
 ///
-/// # mooring::Registry::link(&mooring_sqlite::PLUGIN)?;
-/// # let broker = Broker::new(mooring::Config::parse("mechanism.m = { plugin = 'sqlite', path = ':memory:' }", ".")?)?;
+/// # let config = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/memory.rs"));
+/// # let broker = Broker::new(config)?;
 /// # broker.register::<Note>()?.create_schema()?;
 /// let mut note = Note { id: 0, text: "a".into() };
 /// broker.save(&mut note)?;

@@ -32,8 +32,8 @@ use crate::value::{Type, Value};
 ///
 /// ```
 /// # use mooring::prelude::*;
-/// # mooring::Registry::link(&mooring_sqlite::PLUGIN)?;
-/// # let broker = Broker::new(mooring::Config::parse("mechanism.m = { plugin = 'sqlite', path = ':memory:' }", ".")?)?;
+/// # let config = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/memory.rs"));
+/// # let broker = Broker::new(config)?;
 /// let rows = mooring::Sql::new("SELECT upper(?) || '?' AS shout").bind("ahoy").records(&broker)?;
 /// assert_eq!(rows[0].get::<String>("shout")?, "AHOY?");
 /// # Ok::<(), mooring::Error>(())

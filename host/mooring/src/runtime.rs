@@ -2,6 +2,7 @@
 //! one transaction.
 
 pub(crate) mod context;
+pub(crate) mod dictionary;
 pub(crate) mod hub;
 pub(crate) mod leases;
 pub(crate) mod ledger;

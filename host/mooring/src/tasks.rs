@@ -25,8 +25,8 @@ type Task<S> = Box<dyn Fn(&Transaction, &mut Run<'_, S>) -> Result<()> + Send + 
 /// #[derive(Persistent, Clone)]
 /// struct Account { #[mooring(key)] id: i64, cents: i64 }
 ///
-/// # mooring::Registry::link(&mooring_sqlite::PLUGIN)?;
-/// # let broker = Broker::new(mooring::Config::parse("mechanism.m = { plugin = 'sqlite', path = ':memory:' }", ".")?)?;
+/// # let config = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/memory.rs"));
+/// # let broker = Broker::new(config)?;
 /// # broker.register::<Account>()?.create_schema()?;
 /// # let mut both = (Account { id: 1, cents: 150 }, Account { id: 2, cents: 0 });
 /// # broker.insert(&mut both.0)?;

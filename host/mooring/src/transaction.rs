@@ -94,8 +94,8 @@ impl TransactionOptions {
 /// # use mooring::prelude::*;
 /// # #[derive(Persistent)]
 /// # struct Account { #[mooring(key)] id: i64, cents: i64 }
-/// # mooring::Registry::link(&mooring_sqlite::PLUGIN)?;
-/// # let broker = Broker::new(mooring::Config::parse("mechanism.m = { plugin = 'sqlite', path = ':memory:' }", ".")?)?;
+/// # let config = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/memory.rs"));
+/// # let broker = Broker::new(config)?;
 /// # broker.register::<Account>()?.create_schema()?;
 /// let outcome = broker.transaction(|tx| {
 ///     tx.insert(&mut Account { id: 1, cents: 500 })?;

@@ -43,8 +43,8 @@ use crate::value::IntoKey;
 /// # use mooring::prelude::*;
 /// # #[derive(Persistent)]
 /// # struct Boat { #[mooring(key, generator = "identity")] id: i64, name: String }
-/// # mooring::Registry::link(&mooring_sqlite::PLUGIN)?;
-/// # let broker = Broker::new(mooring::Config::parse("mechanism.m = { plugin = 'sqlite', path = ':memory:' }", ".")?)?;
+/// # let config = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/memory.rs"));
+/// # let broker = Broker::new(config)?;
 /// # broker.register::<Boat>()?.create_schema()?;
 /// # broker.save(&mut Boat { id: 0, name: "Tern".into() })?;
 /// let mut work = broker.unit_of_work();

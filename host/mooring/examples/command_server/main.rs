@@ -1,6 +1,7 @@
 //! Takes serialised commands over HTTP on loopback, and has a command processor run them.
 //!
 //! ```text
+//! cargo build -p mooring-sqlite
 //! cargo run -p mooring --features tokio --example command_server [CONFIG]
 //! curl ADDRESS/commands --json '{"command": "open", "account": 1, "cents": 500}'
 //! ```
@@ -15,16 +16,13 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::routing::post;
 use axum::{Json, Router};
-use mooring::{
-    Broker, CommandProcessor, Config, ErrorKind, MechanismConfig, Registry, TransactionOptions,
-};
+use mooring::{Broker, CommandProcessor, Config, ErrorKind, MechanismConfig, TransactionOptions};
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 
 use self::commands::{Account, Request};
 
 fn open(config: Option<String>) -> mooring::Result<Broker> {
-    Registry::link(&mooring_sqlite::PLUGIN)?;
     let memory = MechanismConfig::new("sqlite").option("path", ":memory:");
     let broker = config
         .map_or_else(|| Broker::new(Config::new().mechanism("main", memory)), Broker::open)?;

@@ -3,6 +3,7 @@
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value as Json;
 
+use super::document::{Node, Section};
 use crate::error::{Result, error};
 
 pub(super) fn expand(text: &str) -> Result<String> {
@@ -15,6 +16,28 @@ pub(super) fn expand_all(value: &Json) -> Result<Json> {
         Json::Array(items) => items.iter().map(expand_all).collect(),
         other => Ok(other.clone()),
     }
+}
+
+/// A text setting, with the environment read.
+pub(super) fn expanded(section: &Section<'_>, key: &str) -> Result<Option<String>> {
+    section
+        .text(key)?
+        .map(|text| expand(&text).map_err(|why| section.place(key).mark(why)))
+        .transpose()
+}
+
+/// A number of 1 or more, which may come from the environment.
+pub(super) fn count(section: &Section<'_>, key: &str) -> Result<Option<u64>> {
+    let number = match section.get(key) {
+        None => return Ok(None),
+        Some(Node::Integer(number)) => u64::try_from(*number).ok(),
+        Some(Node::Text(_)) => expanded(section, key)?.and_then(|text| text.parse().ok()),
+        Some(_) => None,
+    };
+    number
+        .filter(|number| *number > 0)
+        .map(Some)
+        .ok_or_else(|| section.wrong(key, "a whole number of 1 or more"))
 }
 
 fn expand_with(text: &str, lookup: impl Fn(&str) -> Option<String>) -> Result<String> {

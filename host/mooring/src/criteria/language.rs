@@ -24,10 +24,10 @@ use crate::value::Type;
 /// through a float on its way. Bytes are `x'00ff'`, or base64 in single quotes.
 ///
 /// ```
-/// # use mooring::{Broker, Config, Persistence, Record};
-/// # mooring::Registry::link(&mooring_sqlite::PLUGIN)?;
+/// # use mooring::{Broker, Persistence, Record};
+/// # let config = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/memory.rs"));
 /// # let maps = "class.Part = { key = ['id'], attributes = { id = { type = 'int64' }, price = { type = 'decimal(6,2)' } } }";
-/// # let broker = Broker::new(Config::parse("mechanism.m = { plugin = 'sqlite', path = ':memory:' }", ".")?.maps_text(maps))?;
+/// # let broker = Broker::new(config.maps_text(maps))?;
 /// # broker.create_schema()?;
 /// broker.insert(&mut Record::new("Part").with("id", 1).with("price", 3))?;
 /// let language = broker.language("Part")?;

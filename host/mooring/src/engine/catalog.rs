@@ -26,6 +26,38 @@ pub(crate) fn find_column<'a>(table: &'a Table, name: &str, loosely: bool) -> Op
     })
 }
 
+/// The real column of a mapped one. Until a migration has renamed it, it goes by its former name.
+pub(crate) fn stored_column<'a>(
+    map: &TableMap,
+    at: usize,
+    real: &'a Table,
+    loosely: bool,
+) -> Option<&'a Column> {
+    let former = || {
+        let found = find_column(real, map.labels[at].was.as_deref()?, loosely)?;
+        // The name may since have gone to another attribute.
+        map.table.column(&found.name).is_none().then_some(found)
+    };
+    find_column(real, &map.table.columns[at].name, loosely).or_else(former)
+}
+
+/// The table of a map, with the former name of each column that is yet to be renamed.
+pub(super) fn as_stored(map: &TableMap, real: &Table) -> Table {
+    let mut table = map.table.clone();
+    for (at, mapped) in map.table.columns.iter().enumerate() {
+        let renamed = find_column(real, &mapped.name, true).is_none();
+        let Some(stored) = stored_column(map, at, real, true).filter(|_| renamed) else { continue };
+        let Table { columns, primary_key, indexes, foreign_keys, .. } = &mut table;
+        let lists = indexes
+            .iter_mut()
+            .map(|index| &mut index.columns)
+            .chain(foreign_keys.iter_mut().map(|key| &mut key.columns));
+        let names = lists.chain([primary_key]).flatten().chain([&mut columns[at].name]);
+        names.filter(|name| **name == mapped.name).for_each(|name| name.clone_from(&stored.name));
+    }
+    table
+}
+
 pub(crate) fn missing_table(session: &mut Session, map: &TableMap) -> Error {
     let others = session.tables().unwrap_or_default();
     let hint = did_you_mean(&map.table.name.to_string(), others.iter().map(ToString::to_string));
@@ -54,7 +86,7 @@ impl Connection {
             return Err(missing_table(&mut self.session, map));
         };
         let bind = |(at, mapped): (usize, &Column)| {
-            let stored = find_column(&real, &mapped.name, false)
+            let stored = stored_column(map, at, &real, false)
                 .ok_or_else(|| missing_column(map, at, &real))?;
             if stored.unsupported {
                 let native = stored.native.as_deref().unwrap_or("unknown");

@@ -7,7 +7,7 @@ use mooring_core::Batch;
 use mooring_core::abi::Task;
 use mooring_core::request::Access;
 
-use super::catalog::missing_table;
+use super::catalog::{as_stored, missing_table};
 use super::evaluate::distinct;
 use super::executor::{Executor, Explanation, Sink};
 use super::statements::{Connection, Prepared, no_rows};
@@ -33,9 +33,9 @@ impl Records<'_> {
     ) -> Result<()> {
         let planned = Statement::Access(task, table.clone(), columns.into(), by.into()).into();
         self.connection.ready(&planned, |connection| {
-            if connection.session.describe(&table.table.name)?.is_none() {
+            let Some(real) = connection.session.describe(&table.table.name)? else {
                 return Err(missing_table(&mut connection.session, table));
-            }
+            };
             let verb = match task {
                 Task::SCAN => "scan",
                 Task::LOOKUP => "look up in",
@@ -46,7 +46,7 @@ impl Records<'_> {
             };
             let handle = connection
                 .session
-                .prepare(task, &Access::new(table.table.clone(), columns.into(), by.into()))?;
+                .prepare(task, &Access::new(as_stored(table, &real), columns.into(), by.into()))?;
             Ok(Some(Prepared {
                 handle,
                 text: format!("{verb} {}", table.table.name),

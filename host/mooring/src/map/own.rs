@@ -11,7 +11,10 @@ pub(crate) const KEYS: &str = "mooring_keys";
 /// The offline locks: a row for each holder, and one without an owner for each locked object.
 pub(crate) const LOCKS: &str = "mooring_locks";
 
-const MAPS: &str = r#"
+/// The maps that a database holds: a row for each revision.
+pub(crate) const MAPS: &str = "mooring_maps";
+
+const LAYOUT: &str = r#"
 [class.mooring_keys]
 key = ["name"]
 attributes.name = { type = "text(200)" }
@@ -25,6 +28,13 @@ attributes.owner = { type = "text(100)" }
 attributes.is_exclusive = { type = "bool" }
 attributes.acquired = { type = "timestamp" }
 attributes.expires = { type = "timestamp" }
+
+[class.mooring_maps]
+key = ["revision"]
+attributes.revision = { type = "int64" }
+attributes.pushed = { type = "timestamp" }
+attributes.note = { type = "text" }
+attributes.content = { type = "text" }
 "#;
 
 /// Whether a class needs an own table on its mechanism.
@@ -34,6 +44,7 @@ type Need = fn(&ClassMap) -> bool;
 const TABLES: &[(&str, Need)] = &[
     (KEYS, |class| class.generator == Generator::HighLow || class.is_spread()),
     (LOCKS, |class| class.lockable),
+    (MAPS, |_| false),
 ];
 
 /// The own tables that a class needs on its mechanism.
@@ -58,5 +69,5 @@ pub(crate) fn specs(store: usize) -> Result<Vec<ClassSpec>> {
         name: class_name(&spec.name, store),
         ..spec
     };
-    Ok(file::parse(MAPS, "Mooring's own maps")?.into_iter().map(rename).collect())
+    Ok(file::parse(LAYOUT, "Mooring's own maps")?.into_iter().map(rename).collect())
 }

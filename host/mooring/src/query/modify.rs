@@ -27,8 +27,8 @@ impl<T: Storable> Criteria<T> {
     /// # use mooring::prelude::*;
     /// # #[derive(Persistent)]
     /// # struct Line { #[mooring(key)] id: i64, qty: i32 }
-    /// # mooring::Registry::link(&mooring_sqlite::PLUGIN)?;
-    /// # let broker = Broker::new(mooring::Config::parse("mechanism.m = { plugin = 'sqlite', path = ':memory:' }", ".")?)?;
+    /// # let config = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/memory.rs"));
+    /// # let broker = Broker::new(config)?;
     /// # broker.register::<Line>()?.create_schema()?;
     /// # broker.insert(&mut Line { id: 1, qty: 4 })?;
     /// let raised = Line::find().filter(Line::QTY.lt(10)).update(&broker, [Line::QTY.set_to(Line::QTY.plus(1))])?;

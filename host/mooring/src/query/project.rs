@@ -29,8 +29,8 @@ use crate::value::{Decimal, Type, Value, ValueRef, key_text};
 /// # use mooring::prelude::*;
 /// # #[derive(Persistent)]
 /// # struct Sale { #[mooring(key)] id: i64, country: String, units: i32 }
-/// # mooring::Registry::link(&mooring_sqlite::PLUGIN)?;
-/// # let broker = Broker::new(mooring::Config::parse("mechanism.m = { plugin = 'sqlite', path = ':memory:' }", ".")?)?;
+/// # let config = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/memory.rs"));
+/// # let broker = Broker::new(config)?;
 /// # broker.register::<Sale>()?.create_schema()?;
 /// # let sale = |id, country: &str, units| Sale { id, country: country.into(), units };
 /// broker.insert_all(&mut [sale(1, "NO", 2), sale(2, "DK", 1), sale(3, "NO", 5)])?;

@@ -29,6 +29,7 @@ pub struct Stream<'a, T> {
     source: Option<Source<'a, T>>,
 }
 
+#[expect(clippy::large_enum_variant, reason = "a stream has just one")]
 enum Source<'a, T> {
     Thread(Receiver<Result<Option<Vec<T>>>>),
     Pages { store: Backed<'a>, criteria: Criteria<T>, position: Option<Position>, size: u64 },
@@ -42,8 +43,8 @@ impl<T: Storable> Criteria<T> {
     /// # use mooring::prelude::*;
     /// # #[derive(Persistent)]
     /// # struct Reading { #[mooring(key)] id: i64, watts: i64 }
-    /// # mooring::Registry::link(&mooring_sqlite::PLUGIN)?;
-    /// # let broker = Broker::new(mooring::Config::parse("mechanism.m = { plugin = 'sqlite', path = ':memory:' }", ".")?)?;
+    /// # let config = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/memory.rs"));
+    /// # let broker = Broker::new(config)?;
     /// # broker.register::<Reading>()?.create_schema()?;
     /// # broker.insert_all(&mut [Reading { id: 1, watts: 40 }, Reading { id: 2, watts: 2 }])?;
     /// let mut total = 0;

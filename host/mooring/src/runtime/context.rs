@@ -31,6 +31,7 @@ pub(crate) type RecordRules = Arc<dyn Fn(Event, &mut Record) -> Result<()> + Sen
 /// What all clones of a broker share.
 pub(crate) struct Shared {
     pub(crate) settings: ArcSwap<Settings>,
+    pub(crate) reloading: parking_lot::Mutex<()>,
     pub(crate) shapes: Shapes,
     pub(crate) ledger: Ledger,
     pub(crate) cache: Regions,
@@ -106,8 +107,8 @@ impl<'a> Context<'a> {
         self.reading(read.store, |engine| engine.read(read, &read.parameters, sink))
     }
 
-    /// Runs a job that only reads. If the connection turns out to be dead before any row came, and
-    /// no transaction is open, the job runs again on a new one.
+    /// Runs a job that only reads. If it turns out, before any row came, that the connection is dead
+    /// or the schema has changed, and no transaction is open, the job runs once more.
     #[inline]
     pub(crate) fn reading<R>(
         &mut self,
@@ -123,9 +124,14 @@ impl<'a> Context<'a> {
                 (reached, delivered) = (true, engine.connection.state.log.delivered);
                 outcome
             });
-            let lost =
-                outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::ConnectionLost);
-            if !(lost && reached && !delivered && std::mem::take(&mut may_retry)) {
+            let outdated = |error: &crate::error::Error| {
+                matches!(error.kind(), ErrorKind::ConnectionLost | ErrorKind::Mapping)
+            };
+            if !(outcome.as_ref().is_err_and(outdated)
+                && reached
+                && !delivered
+                && std::mem::take(&mut may_retry))
+            {
                 return outcome;
             }
         }
@@ -158,6 +164,7 @@ impl<'a> Context<'a> {
         if error.is_some_and(|error| error.kind() == ErrorKind::Mapping) {
             // Someone may have changed the schema; the next try reads the catalog again.
             stores[store].schema_changed();
+            stores[store].refresh(connection);
         }
         // On some engines any error from the database ends the transaction, so on all it does.
         let from_host = |error: &crate::error::Error| {

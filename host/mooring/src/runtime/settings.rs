@@ -5,13 +5,13 @@ use std::sync::Arc;
 use arc_swap::{ArcSwapOption, Guard};
 use parking_lot::Mutex;
 
+use super::dictionary::Dictionary;
 use super::store::Store;
 use crate::config::{Config, MapsSource, document};
 use crate::error::{ErrorKind, Result};
 use crate::map::file;
 use crate::map::model::{Maps, Model};
 use crate::map::shape::Shape;
-use crate::map::spec::ClassSpec;
 use crate::plan::Plans;
 
 /// The structs that a broker has met, in that order.
@@ -20,6 +20,8 @@ pub(crate) type Shapes = Mutex<Vec<&'static Shape>>;
 pub(crate) struct Settings {
     pub(crate) config: Config,
     pub(crate) maps: Maps,
+    /// What `maps` was read from: the shared text, and then each mechanism's.
+    pub(crate) texts: Vec<Option<String>>,
     pub(crate) stores: Vec<Store>,
     /// First with each class on its own mechanism, then with all on each mechanism in turn. Each is
     /// built when it is first needed, and again when a new struct is met.
@@ -40,16 +42,21 @@ impl Settings {
             )
         };
         let stores: Vec<_> = config.mechanisms.iter().enumerate().map(store).collect();
-        let by_store = config
-            .mechanisms
-            .iter()
-            .map(|(_, mechanism)| read_maps(&config, mechanism.maps.as_ref()));
-        let maps = Maps {
-            shared: read_maps(&config, config.maps.as_ref())?,
-            by_store: by_store.collect::<Result<_>>()?,
-        };
+        let sources = [&config.maps]
+            .into_iter()
+            .chain(config.mechanisms.iter().map(|(_, mechanism)| &mechanism.maps));
+        let (mut texts, mut by_store) = (Vec::new(), Vec::new());
+        for source in sources {
+            let read =
+                source.as_ref().map(|source| read_maps(&config, &stores, source)).transpose()?;
+            by_store.push(
+                read.as_ref().map_or(Ok(Vec::new()), |(text, name)| file::parse(text, name))?,
+            );
+            texts.push(read.map(|(text, _)| text));
+        }
+        let maps = Maps { shared: by_store.remove(0), by_store };
         let plans = (0..=stores.len()).map(|_| ArcSwapOption::empty()).collect();
-        Ok(Self { config, maps, stores, plans })
+        Ok(Self { config, maps, texts, stores, plans })
     }
 
     /// Runs `work` with plans that know `shape`. With a `route`, every class is on that mechanism.
@@ -94,13 +101,18 @@ impl Settings {
     }
 }
 
-fn read_maps(config: &Config, source: Option<&MapsSource>) -> Result<Vec<ClassSpec>> {
+/// The text of some maps, and how messages call them.
+fn read_maps(config: &Config, stores: &[Store], source: &MapsSource) -> Result<(String, String)> {
     match source {
-        None => Ok(Vec::new()),
-        Some(MapsSource::Text(text)) => file::parse(text, "maps"),
-        Some(MapsSource::File(path)) => {
+        MapsSource::Text(text) => Ok((text.clone(), "maps".into())),
+        MapsSource::File(path) => {
             let path = config.folder.join(path);
-            file::parse(&document::read(&path, ErrorKind::Config)?, &document::display_name(&path))
+            Ok((document::read(&path, ErrorKind::Config)?, document::display_name(&path)))
+        }
+        MapsSource::Stored(mechanism) => {
+            let latest =
+                Dictionary::new(config, stores, config.position(mechanism)?)?.revision(None)?;
+            Ok((latest.text().into(), format!("stored maps, revision {}", latest.number())))
         }
     }
 }

@@ -95,6 +95,10 @@ impl Store {
         })
     }
 
+    pub(crate) fn is_opened(&self) -> bool {
+        self.lasting.opened.get().is_some()
+    }
+
     pub(crate) fn plugin(&self) -> Result<&PluginInfo> {
         Ok(&self.opened()?.0)
     }

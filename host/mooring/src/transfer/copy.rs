@@ -34,8 +34,8 @@ type Transform<'a> = Box<dyn FnMut(Record) -> Result<Option<Record>> + 'a>;
 /// use mooring::transfer::Copier;
 /// # #[derive(Persistent)]
 /// # struct Boat { #[mooring(key)] id: i64, name: String }
-/// # mooring::Registry::link(&mooring_sqlite::PLUGIN)?;
-/// # let broker = Broker::new(mooring::Config::parse("default = 'old'\nmechanism.old = { plugin = 'sqlite', path = ':memory:' }\nmechanism.new = { plugin = 'sqlite', path = ':memory:' }", ".")?)?;
+/// # let config = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/memory.rs"));
+/// # let broker = Broker::new(["old", "new"].iter().fold(config, |config, name| config.mechanism(*name, mooring::MechanismConfig::new("sqlite").option("path", ":memory:"))).with_default("old"))?;
 /// # broker.register::<Boat>()?.create_schema()?;
 /// broker.insert(&mut Boat { id: 7, name: " Tern ".into() })?;
 ///

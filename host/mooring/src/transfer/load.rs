@@ -28,8 +28,8 @@ use crate::runtime::context::Context;
 /// use mooring::transfer::Loader;
 /// # #[derive(Persistent)]
 /// # struct Boat { #[mooring(key, generator = "identity")] id: i64, name: String, length: f64 }
-/// # mooring::Registry::link(&mooring_sqlite::PLUGIN)?;
-/// # let broker = Broker::new(mooring::Config::parse("mechanism.m = { plugin = 'sqlite', path = ':memory:' }", ".")?)?;
+/// # let config = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/memory.rs"));
+/// # let broker = Broker::new(config)?;
 /// # broker.register::<Boat>()?.create_schema()?;
 /// let file = "Name;Length\nTern;7,5\n";
 /// let report = Loader::from_reader(&broker, "Boat", "boats.csv", file.as_bytes()).run()?;

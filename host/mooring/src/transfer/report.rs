@@ -31,9 +31,11 @@ impl<'a> Progress<'a> {
     }
 }
 
+type Watch<'a> = Box<dyn FnMut(Progress<'_>) + 'a>;
+
 /// The caller's view of the progress, if it wants one.
 #[derive(Default)]
-pub(super) struct Watcher<'a>(pub(super) Option<Box<dyn FnMut(Progress<'_>) + 'a>>);
+pub(super) struct Watcher<'a>(pub(super) Option<Watch<'a>>);
 
 impl Watcher<'_> {
     pub(super) fn show(&mut self, progress: Progress<'_>) {

@@ -427,11 +427,7 @@ impl State {
     }
 
     /// What is known of an object's row; if nothing, that it was read as the object is.
-    fn or_read<'m>(
-        &mut self,
-        model: &'m Model,
-        object: &dyn Object,
-    ) -> Result<(Identity, &mut Known)> {
+    fn or_read(&mut self, model: &Model, object: &dyn Object) -> Result<(Identity, &mut Known)> {
         let access = Access::to(model, object)?;
         let identity = Identity::new(model, access.class, access.pick(object, &access.class.key)?);
         self.check_version(model, access, object)?;
