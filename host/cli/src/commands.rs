@@ -1,5 +1,6 @@
 //! The list of commands. Each has a file, whose `Arguments` carry its help.
 
+mod admin;
 mod call;
 mod check;
 mod completions;
@@ -34,6 +35,7 @@ pub(crate) enum Command {
     Load(load::Arguments),
     Copy(copy::Arguments),
     Verify(verify::Arguments),
+    Admin(admin::Arguments),
     Completions(completions::Arguments),
 }
 
@@ -53,6 +55,7 @@ impl Command {
             Self::Load(arguments) => arguments.run(globals),
             Self::Copy(arguments) => arguments.run(globals),
             Self::Verify(arguments) => arguments.run(globals),
+            Self::Admin(arguments) => arguments.run(globals),
             Self::Completions(arguments) => arguments.run(),
         }
     }

@@ -3,6 +3,7 @@
 // These macros panic when the reader has gone away; `output` has what to use.
 #![deny(clippy::print_stdout, clippy::print_stderr)]
 
+mod admin;
 mod commands;
 mod failure;
 mod globals;

@@ -1,5 +1,10 @@
 //! `mooring plugins`
 
+mod install;
+mod new;
+mod source;
+mod test;
+
 use std::path::Path;
 
 use mooring::{Config, Registry, Value};
@@ -8,7 +13,7 @@ use crate::failure::{Outcome, describe};
 use crate::globals::Globals;
 use crate::output::{Output, note};
 
-/// List the plugins that would be used, and the files that are refused
+/// List the plugins that would be used; or write, install or test one
 #[derive(clap::Args)]
 #[command(after_help = "\
 Example:
@@ -16,10 +21,29 @@ Example:
 pub(crate) struct Arguments {
     #[command(flatten)]
     output: Output,
+
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    New(new::Arguments),
+    Install(install::Arguments),
+    Test(test::Arguments),
 }
 
 impl Arguments {
     pub(crate) fn run(self, globals: &Globals) -> Outcome {
+        match self.command {
+            Some(Command::New(arguments)) => arguments.run(),
+            Some(Command::Install(arguments)) => arguments.run(),
+            Some(Command::Test(arguments)) => arguments.run(globals),
+            None => self.list(globals),
+        }
+    }
+
+    fn list(&self, globals: &Globals) -> Outcome {
         let config = match globals.config_file() {
             Some(_) => globals.config()?,
             None => Config::new(),
