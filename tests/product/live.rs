@@ -197,7 +197,7 @@ fn a_program_that_keeps_reading_follows_a_rename_and_then_a_move_to_mariadb() {
             )
         };
         let copier = dba(&write(&old, "dba.toml", &both("main")));
-let _copied = Copier::new(&copier, "main", "server").run().unwrap();
+        let _copied = Copier::new(&copier, "main", "server").run().unwrap();
         write(&old, "mooring.toml", &both("server"));
         next_report().unwrap();
         read_again();

@@ -4,10 +4,14 @@
 
 mod calendars;
 mod chinook;
+mod demo;
 mod existing;
+mod faults;
+mod live;
 mod model;
 mod objects;
 mod raw;
 mod revenue;
-mod smoke;
+mod schema;
 mod statement_log;
+mod transfer;
