@@ -163,7 +163,15 @@ pub(crate) fn insert_sql(insert: &Insert, version: &str) -> Result<InsertSql> {
         Some(key) if engine.extensions() => {
             sql.tail = format!(" RETURNING {}", engine.quote(&key.name)?);
         }
-        Some(_) => (sql.most_rows, sql.key_query) = (1, Some("SELECT LAST_INSERT_ID()".into())),
+        Some(key) => {
+            // The key is given as a NULL that clears the last one, which would otherwise be taken
+            // for this row's if a trigger numbered it.
+            let mut with_key = insert.clone();
+            with_key.columns.push(key.clone());
+            sql = InsertSql::plain(&engine, &with_key)?;
+            sql.row = format!("{}NULLIF(LAST_INSERT_ID(0), 0))", sql.row.trim_end_matches("?)"));
+            sql.key_query = Some("SELECT LAST_INSERT_ID()".into());
+        }
         None => {}
     }
     Ok(sql)

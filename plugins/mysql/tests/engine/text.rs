@@ -89,6 +89,10 @@ fn check_rules(client: &mut Client, storage: &str, values: &[&str]) {
         "%r%e", "%é%",
     ];
     for (pattern, fold) in patterns.iter().flat_map(|pattern| [(pattern, false), (pattern, true)]) {
+        // The dialect for no server in particular leaves these to the host.
+        if fold && client.dialect.like(&v, "?", true).unwrap().is_none() {
+            continue;
+        }
         let like = client.like(&v, pattern, fold);
         let expected = positions(values, |value| Pattern::new(pattern, fold).matches(value));
         assert_eq!(client.ids(&like), expected, "{storage} like {pattern} {fold}");

@@ -122,3 +122,18 @@ fn every_assignment_sees_the_row_as_it_was() {
         }
     }
 }
+
+#[test]
+fn a_borrower_without_returning_is_never_told_an_earlier_rows_key() {
+    let database = database!();
+    database.sql(
+        "CREATE TABLE t (id INT AUTO_INCREMENT PRIMARY KEY, v INT) AUTO_INCREMENT = 5;
+         CREATE TRIGGER odd BEFORE INSERT ON t FOR EACH ROW SET NEW.id = IF(NEW.v = 2, 40, NEW.id)",
+    );
+    let mut insert = Insert::new(TableName::new("t"), vec![column("v", "int32")]);
+    insert.generated = Some(column("id", "int32"));
+    let text = Client::at(&database.url()).dialect.insert_sql(&insert, "8.0.36").unwrap();
+    let key = text.key_query.unwrap();
+    let add = |v| format!("{}{}; {key};", text.head, text.row.replace('?', v));
+    assert_eq!(database.sql(&["1", "2", "3"].map(add).concat()).trim_end(), "5\n0\n41");
+}

@@ -1,7 +1,7 @@
 //! The plugin's library, through unixODBC and MariaDB's driver: the conformance kit, and what is
 //! particular to ODBC.
 
-#![allow(clippy::unwrap_used)]
+#![allow(clippy::unwrap_used, clippy::expect_used)]
 
 /// Lists a module's tests.
 macro_rules! tests {

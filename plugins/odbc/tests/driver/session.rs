@@ -88,6 +88,8 @@ fn raw_sql_gives_typed_results_and_leaves_nothing_in_the_session(store: &Store) 
         ("INSERT INTO note VALUES (NULL, 0)", ErrorKind::NotNullViolation),
         ("INSERT INTO note VALUES ('3 a', 0)", ErrorKind::InvalidValue),
         ("INSERT INTO note VALUES ('3 a', 0) RETURNING id", ErrorKind::InvalidValue),
+        // The first row is on its way when the second fails.
+        ("SELECT id * 9223372036854775807 FROM note", ErrorKind::InvalidValue),
         ("OPTIMIZE TABLE note", ErrorKind::Unsupported),
     ] {
         let outcome = broker.transaction(|it| Sql::new(sql).run(it).map(drop));

@@ -7,6 +7,7 @@ use crate::store::{Store, note, notes};
 
 tests! {
     text_of_every_length_around_a_buffer_is_whole_in_both_encodings,
+    a_stored_nul_character_does_not_end_its_text,
     bytes_of_every_length_around_a_buffer_are_whole,
     a_row_too_large_for_the_server_is_refused_and_the_transaction_goes_on,
     a_value_that_an_existing_column_would_change_is_refused,
@@ -42,6 +43,13 @@ fn text_of_every_length_around_a_buffer_is_whole_in_both_encodings(store: &Store
         round_trip(store, &broker, texts.map(|text| (text.as_str().into(), text.len())).collect());
         assert_eq!(store.sql("SELECT HEX(content) FROM note WHERE id = 0"), "F09F8D8EC3A9");
     }
+}
+
+fn a_stored_nul_character_does_not_end_its_text(store: &Store) {
+    store.table("TEXT");
+    store.sql("INSERT INTO note VALUES (1, 'a\\0b')");
+    let broker = notes(store.mechanism(), "text");
+    assert_eq!(broker.get_record("Note", 1).unwrap(), Some(note(1, "a\0b")));
 }
 
 fn bytes_of_every_length_around_a_buffer_are_whole(store: &Store) {
