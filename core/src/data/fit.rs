@@ -58,19 +58,21 @@ impl Type {
     /// As [`fit`](Self::fit), but a NUL character that is already stored may be read.
     #[inline(always)]
     pub(crate) fn fit_stored(self, value: ValueRef<'_>) -> Result<ValueRef<'_>> {
+        if self.plainly_holds(value) { Ok(value) } else { self.convert(value) }
+    }
+
+    /// Whether one look shows that the value fits as it is. Most values of a result do.
+    #[inline(always)]
+    pub(crate) fn plainly_holds(self, value: ValueRef<'_>) -> bool {
         use ValueRef as V;
-        match (self, value) {
-            (_, V::Null) | (Self::Int64, V::Int(_)) | (Self::Bool, V::Bool(_)) => Ok(value),
-            (Self::Int32, V::Int(v)) if i32::try_from(v).is_ok() => Ok(value),
-            (Self::Text(most), V::Text(v))
-                if v.len()
-                    <= most.map_or(Self::MAX_VALUE_BYTES, |n| {
-                        Self::MAX_VALUE_BYTES.min(n as usize)
-                    }) =>
-            {
-                Ok(value)
+        match (value, self) {
+            (V::Null, _) | (V::Int(_), Self::Int64) | (V::Bool(_), Self::Bool) => true,
+            (V::Int(v), Self::Int32) => i32::try_from(v).is_ok(),
+            (V::Float(v), Self::Float64) => v.is_normal(),
+            (V::Text(v), Self::Text(most)) => {
+                v.len() <= Self::MAX_VALUE_BYTES && most.is_none_or(|most| v.len() <= most as usize)
             }
-            _ => self.convert(value),
+            _ => false,
         }
     }
 

@@ -49,14 +49,33 @@ impl<'a> Rows<'a> {
     /// the host reports it with its class, attribute and key.
     #[inline(always)]
     pub fn push(&mut self, value: ValueRef<'_>) {
-        match self.types.get(self.column) {
-            Some(Some(ty)) => match ty.fit_stored(value) {
-                Ok(fitted) => self.batch.push(fitted),
-                Err(why) => self.push_misfit(*ty, value, &why),
-            },
-            _ => self.batch.push(value),
-        }
+        let ty = self.types.get(self.column).copied().flatten();
         self.column += 1;
+        // An arm for each common variant lets the compiler join this match to the caller's, and keep
+        // the value in registers.
+        match value {
+            ValueRef::Null => self.batch.push(ValueRef::Null),
+            ValueRef::Int(v) => self.push_as(ty, ValueRef::Int(v)),
+            ValueRef::Text(v) => self.push_as(ty, ValueRef::Text(v)),
+            ValueRef::Float(v) => self.push_as(ty, ValueRef::Float(v)),
+            _ => self.push_fitted(ty, value),
+        }
+    }
+
+    #[inline(always)]
+    fn push_as(&mut self, ty: Option<Type>, value: ValueRef<'_>) {
+        match ty {
+            Some(ty) if ty.plainly_holds(value) => self.batch.push(value),
+            _ => self.push_fitted(ty, value),
+        }
+    }
+
+    fn push_fitted(&mut self, ty: Option<Type>, value: ValueRef<'_>) {
+        let Some(ty) = ty else { return self.batch.push(value) };
+        match ty.fit_stored(value) {
+            Ok(fitted) => self.batch.push(fitted),
+            Err(why) => self.push_misfit(ty, value, &why),
+        }
     }
 
     #[cold]
