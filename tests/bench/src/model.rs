@@ -109,7 +109,7 @@ pub(crate) struct Person {
     name: String,
     #[mooring(len = 60)]
     email: String,
-    age: i32,
+    age: i64,
     score: f64,
 }
 
@@ -122,13 +122,13 @@ key = ["id"]
 id = { type = "int64" }
 name = { type = "text(40)" }
 email = { type = "text(60)" }
-age = { type = "int32" }
+age = { type = "int64" }
 score = { type = "float64" }
 "#;
 
     pub(crate) fn new(id: i64) -> Self {
         let (name, email) = (format!("Person {id}"), format!("person{id}@example.com"));
-        Self { id, name, email, age: id as i32 % 90, score: (id % 1000) as f64 + 0.5 }
+        Self { id, name, email, age: id % 90, score: (id % 1000) as f64 + 0.5 }
     }
 
     pub(crate) fn write_csv(file: &Path, rows: i64) -> Result<()> {

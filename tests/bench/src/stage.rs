@@ -73,9 +73,10 @@ impl Stage {
     pub(crate) fn new(rehearsal: bool) -> Result<Self> {
         let program = env::current_exe()?;
         let output = program.ancestors().nth(2).ok_or("the program is in no build")?.to_owned();
+        let folder = TempDir::with_prefix("mooring-bench-")?;
         let (mariadb, postgres, count) = Default::default();
         let large = if rehearsal { 20_000 } else { 1_000_000 };
-        Ok(Self { output, large, rehearsal, folder: TempDir::new()?, count, mariadb, postgres })
+        Ok(Self { output, large, rehearsal, folder, count, mariadb, postgres })
     }
 
     /// As [`Outcome::of`], but a rehearsal has one round.
@@ -127,8 +128,10 @@ impl Stage {
                 (database.url(), Home::Postgres(database))
             }
             Engine::Sqlite | Engine::Files => {
-                let folder = TempDir::new_in(&self.folder)?;
-                (folder.path().join("store").display().to_string(), Home::Folder { _kept: folder })
+                let folder = TempDir::with_prefix_in("store-", &self.folder)?;
+                // pgloader is particular about the name of a SQLite file.
+                let name = if engine == Engine::Sqlite { "store.db" } else { "store" };
+                (folder.path().join(name).display().to_string(), Home::Folder { _kept: folder })
             }
         };
         Ok(Database { stage: self, engine, location, home })

@@ -68,7 +68,9 @@ pub(super) fn insert(stage: &Stage, engine: Engine, size: i64) -> Result<Outcome
         Engine::Postgres => ("TRUNCATE users CASCADE", 1.0),
         _ => ("DELETE FROM users", 0.9),
     };
-    let all = sides(&database, 5, "insert", size)?.into_iter();
+    // SeaORM sends MariaDB no RETURNING, and so cannot give the keys of a batch.
+    let count = if engine == Engine::MariaDb { 4 } else { 5 };
+    let all = sides(&database, count, "insert", size)?.into_iter();
     let all = all.map(|side| side.after(|| database.sql(empty))).collect();
     Ok(stage.compare(1, ROUNDS / 2, all)?.within(target, "Diesel"))
 }
