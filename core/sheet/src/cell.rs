@@ -5,7 +5,7 @@ use mooring_core::{DateTime, Error, ErrorKind, Result, Timestamp, Type, ValueRef
 
 use crate::calendar::{self, Moment};
 use crate::column::Column;
-use crate::evidence::{self, Finding};
+use crate::evidence::Finding;
 use crate::formula::without_apostrophe;
 use crate::json;
 use crate::number::{self, Mark};
@@ -13,6 +13,7 @@ use crate::reader::Cursor;
 use crate::record::{Cell, bad};
 use crate::settings::{Format, advice};
 use crate::source::Source;
+use crate::survey;
 
 /// Words for true and false.
 static TRUTHS: [[&str; 2]; 13] = [
@@ -165,8 +166,8 @@ impl Cursor {
         let canonical = has_point && delimiter == b',' && matches!(ty, Type::Decimal(_, 3));
         let finding = match evidence.finding() {
             Finding::Nothing if canonical => Finding::Answer(false),
-            Finding::Nothing => match evidence::search(&self.sheet, source, index)? {
-                Finding::Nothing => match evidence::of_all_numbers(&self.sheet) {
+            Finding::Nothing => match survey::search(&self.sheet, source, index)? {
+                Finding::Nothing => match survey::of_all_numbers(&self.sheet) {
                     // Between commas, a point is too usual a mark for another column to overrule.
                     Finding::Answer(true) if has_point && delimiter == b',' => {
                         Finding::Contradiction
@@ -256,7 +257,7 @@ impl Cursor {
             _ if !moment.is_ambiguous() => return Ok(true),
             _ => {}
         }
-        let day_first = match evidence::search(&self.sheet, source, index)? {
+        let day_first = match survey::search(&self.sheet, source, index)? {
             Finding::Answer(day_first) => day_first,
             // No country that writes dates with points puts the month first.
             Finding::Nothing if moment.spelling.is_some_and(|s| s.separator == '.') => true,

@@ -50,6 +50,7 @@ mod settings;
 mod sheet;
 mod source;
 mod style;
+mod survey;
 mod writer;
 
 pub use charset::decode_text;

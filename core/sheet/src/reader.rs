@@ -266,3 +266,10 @@ fn is_row(layout: &Layout, record: &Record) -> Result<bool> {
         Err(layout.ragged(cells.len()))
     }
 }
+
+impl Sheet {
+    /// A reader that stands before the first row.
+    pub fn reader<S: Source>(&self, source: S) -> Reader<S> {
+        Reader::new(self.clone(), source)
+    }
+}

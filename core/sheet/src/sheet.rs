@@ -11,11 +11,9 @@ use crate::column::{Column, Matching};
 use crate::evidence::Evidence;
 use crate::header::{self, Header};
 use crate::json;
-use crate::reader::Reader;
 use crate::record::{Scanner, Syntax, bad};
 use crate::settings::{Format, Settings, advice};
 use crate::source::Source;
-use crate::writer::Writer;
 
 /// How much of a file of JSON Lines is looked at for its keys.
 const KEYED_LINES: usize = 100;
@@ -118,20 +116,6 @@ impl Sheet {
     /// The number of bytes before the first row: byte-order mark, titles and header.
     pub fn body_start(&self) -> u64 {
         self.0.header.span.end
-    }
-
-    /// A reader that stands before the first row.
-    pub fn reader<S: Source>(&self, source: S) -> Reader<S> {
-        Reader::new(self.clone(), source)
-    }
-
-    /// A writer of rows in this file's dialect. It reads the first rows for their spelling, and the
-    /// whole file if they leave its encoding, a decimal mark or a date order open.
-    ///
-    /// # Errors
-    /// As the [crate](crate) says.
-    pub fn writer(&self, source: &dyn Source) -> Result<Writer> {
-        Writer::matching(self, source).map_err(|error| error.with_place(&self.0.name))
     }
 }
 

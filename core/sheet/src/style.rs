@@ -6,12 +6,13 @@ use mooring_core::{Date, Result, Type, ValueRef};
 
 use crate::calendar::{Moment, Spelling};
 use crate::cell::truth;
-use crate::evidence::{self, Finding};
+use crate::evidence::Finding;
 use crate::number::{self, Mark};
 use crate::reader::Cursor;
 use crate::settings::Settings;
 use crate::sheet::Sheet;
 use crate::source::Source;
+use crate::survey;
 
 /// How many rows are looked at.
 const ROWS: usize = 200;
@@ -46,7 +47,7 @@ impl Style {
             if !cursor.advance_to_sound_row(source)? {
                 break;
             }
-            evidence::note_row(&cursor);
+            survey::note_row(&cursor);
             for (index, style) in styles.iter_mut().enumerate() {
                 let text = cursor.cell(index).map(|cell| cursor.record().content(cell).trim());
                 style.observe(layout.columns[index].ty, text.unwrap_or_default());
@@ -83,8 +84,8 @@ impl Style {
         let has_fractions =
             matches!(layout.columns[index].ty, Type::Float64 | Type::Decimal(_, 1..));
         if has_fractions && layout.settings.decimal_comma.is_none() {
-            let finding = match evidence::search(sheet, source, index)? {
-                Finding::Nothing => evidence::of_all_numbers(sheet),
+            let finding = match survey::search(sheet, source, index)? {
+                Finding::Nothing => survey::of_all_numbers(sheet),
                 found => found,
             };
             self.decimal_comma = matches!(finding, Finding::Answer(true));
@@ -93,7 +94,7 @@ impl Style {
         if let Some((spelling, _)) = self.date.filter(|(spelling, _)| !spelling.year_first) {
             let order = match layout.settings.day_first {
                 Some(stated) => Finding::Answer(stated),
-                None => evidence::search(sheet, source, index)?,
+                None => survey::search(sheet, source, index)?,
             };
             self.date = match order {
                 Finding::Answer(day_first) => Some((spelling, day_first)),

@@ -383,3 +383,14 @@ impl Writer {
 fn invalid(message: String) -> Error {
     Error::new(ErrorKind::InvalidValue, message)
 }
+
+impl Sheet {
+    /// A writer of rows in this file's dialect. It reads the first rows for their spelling, and the
+    /// whole file if they leave its encoding, a decimal mark or a date order open.
+    ///
+    /// # Errors
+    /// As the [crate](crate) says.
+    pub fn writer(&self, source: &dyn Source) -> Result<Writer> {
+        Writer::matching(self, source).map_err(|error| error.with_place(&self.0.name))
+    }
+}

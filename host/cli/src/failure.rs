@@ -1,12 +1,9 @@
 //! How a command ends when it is not simply done: the message and the exit status.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::process::ExitCode;
 use std::sync::Mutex;
 
 use mooring::{Error, ErrorKind};
-
-use crate::output::note;
 
 pub(crate) type Outcome<T = ()> = Result<T, Failure>;
 
@@ -25,19 +22,6 @@ impl Failure {
     /// Exit 1 with a message of the command's own.
     pub(crate) fn message(message: impl Into<String>) -> Self {
         Self::Error(Error::new(ErrorKind::Config, message))
-    }
-
-    pub(crate) fn report(self, verbose: bool) -> ExitCode {
-        match self {
-            Self::Error(error) => note(format_args!("error: {}", describe(&error, verbose))),
-            Self::Reported => {}
-            Self::Usage(message) => {
-                note(format_args!("error: {message}\n\nFor more information, try '--help'."));
-                return ExitCode::from(2);
-            }
-            Self::ClosedPipe => return ExitCode::SUCCESS,
-        }
-        ExitCode::FAILURE
     }
 }
 

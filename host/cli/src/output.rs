@@ -4,12 +4,13 @@ mod table;
 
 use std::fmt::Display;
 use std::io::{self, BufWriter, Stdout, Write};
+use std::process::ExitCode;
 
 use mooring::{Error, ErrorKind, Type, Value};
 use mooring_sheet::{Column, Settings, Writer};
 
 use self::table::{Table, printable};
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Outcome, describe};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub(crate) enum Format {
@@ -127,5 +128,20 @@ fn unwritable(why: io::Error) -> Failure {
     match why.kind() {
         io::ErrorKind::BrokenPipe => Failure::ClosedPipe,
         _ => Error::new(ErrorKind::Io, format!("cannot write the output: {why}")).into(),
+    }
+}
+
+impl Failure {
+    pub(crate) fn report(self, verbose: bool) -> ExitCode {
+        match self {
+            Self::Error(error) => note(format_args!("error: {}", describe(&error, verbose))),
+            Self::Reported => {}
+            Self::Usage(message) => {
+                note(format_args!("error: {message}\n\nFor more information, try '--help'."));
+                return ExitCode::from(2);
+            }
+            Self::ClosedPipe => return ExitCode::SUCCESS,
+        }
+        ExitCode::FAILURE
     }
 }

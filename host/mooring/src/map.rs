@@ -3,6 +3,7 @@
 
 pub(crate) mod associate;
 pub(crate) mod class;
+pub(crate) mod default;
 pub(crate) mod file;
 pub(crate) mod model;
 pub(crate) mod own;

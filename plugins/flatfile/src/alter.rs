@@ -9,11 +9,11 @@ use mooring_sheet::{Format, Reshape};
 
 use crate::catalog::{Catalog, is_undeclared, named, same_name};
 use crate::commit::{Bytes, Write};
-use crate::content::Content;
+use crate::content::{Content, empty_file};
 use crate::options::FolderOptions;
 use crate::table::OpenTable;
 use crate::transaction::Transaction;
-use crate::value::{Layout, cell, default_of, empty_file, needs_sql};
+use crate::value::{Layout, cell, default_of, needs_sql};
 
 /// A table's file as the changes so far have left it.
 #[derive(Clone)]

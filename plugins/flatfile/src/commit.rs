@@ -18,8 +18,8 @@ use crate::content::Content;
 use crate::disk::{self, Output, Stamp};
 use crate::error::{Doing, changed_outside};
 use crate::folder::Folder;
-use crate::journal::{self, Deed, Digest, HEADER, Mark, Step};
-use crate::recovery;
+use crate::journal::{self, Deed, Digest, Mark, Step};
+use crate::recovery::{self, discard_staged, settle};
 
 /// What a commit is to do to one file.
 pub(crate) struct Write {
@@ -205,23 +205,4 @@ fn check_writable(path: &Path, write: &Write) -> Result<()> {
         Output::append(path)?;
     }
     Ok(())
-}
-
-/// Marks the journal as having nothing to do.
-pub(crate) fn settle(folder: &Folder, mark: Mark) -> Result<()> {
-    let mut journal = Output::overwrite(&folder.journal)?;
-    journal.write(&journal::encode(mark, &[]))?;
-    journal.truncate(HEADER as u64)?;
-    journal.sync()
-}
-
-/// Only once the journal is settled, since recovery reads progress from the staged files. What
-/// cannot be removed now is swept by a later commit.
-pub(crate) fn discard_staged(folder: &Folder, mark: Mark, steps: &[Step<'_>]) {
-    for (at, step) in steps.iter().enumerate() {
-        let staged = folder.staged(mark, at);
-        if !matches!(step.deed, Deed::Append(_)) && staged.exists() {
-            let _ = disk::remove(&staged);
-        }
-    }
 }

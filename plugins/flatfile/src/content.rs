@@ -6,14 +6,14 @@ use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
 use mooring_core::schema::Column;
 use mooring_core::{Error, ErrorKind, Result};
-use mooring_sheet::Source;
+use mooring_sheet::{Source, Writer};
 
 use crate::draft::Draft;
 use crate::index::FileIndex;
 use crate::journal::Digest;
 use crate::lock::enter;
 use crate::options::FolderOptions;
-use crate::value::{Key, Layout};
+use crate::value::{Key, Layout, cell};
 
 /// The bytes of a file at one commit. They never change. States that differ only by appends share
 /// their memory and their indexes, each up to its own length.
@@ -176,4 +176,14 @@ impl Source for Content {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         self.with_bytes(|bytes| Source::read_at(bytes, offset, buffer))
     }
+}
+
+/// A file that has these columns and no rows.
+pub(crate) fn empty_file<'a>(
+    options: &FolderOptions,
+    columns: impl IntoIterator<Item = &'a Column>,
+) -> Result<Content> {
+    let (columns, mut head): (Vec<_>, _) = (columns.into_iter().map(cell).collect(), Vec::new());
+    Writer::new(options.format, &options.settings, &columns)?.head(&mut head)?;
+    Ok(Content::new(head))
 }

@@ -7,11 +7,10 @@ use std::fs;
 
 use mooring_core::{Error, ErrorKind, Level, Result, log};
 
-use crate::commit::{discard_staged, settle};
 use crate::disk::{self, Output};
 use crate::error::{Doing, if_present, later_version};
 use crate::folder::Folder;
-use crate::journal::{self, Deed, Digest, Journal, Mark, Step};
+use crate::journal::{self, Deed, Digest, HEADER, Journal, Mark, Step};
 
 /// How far one step got.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -146,4 +145,23 @@ fn edited_since(folder: &Folder, found: &[(&Step<'_>, Progress)]) -> Error {
         folder.journal.display()
     );
     Error::new(ErrorKind::InvalidData, message)
+}
+
+/// Marks the journal as having nothing to do.
+pub(crate) fn settle(folder: &Folder, mark: Mark) -> Result<()> {
+    let mut journal = Output::overwrite(&folder.journal)?;
+    journal.write(&journal::encode(mark, &[]))?;
+    journal.truncate(HEADER as u64)?;
+    journal.sync()
+}
+
+/// Only once the journal is settled, since recovery reads progress from the staged files. What
+/// cannot be removed now is swept by a later commit.
+pub(crate) fn discard_staged(folder: &Folder, mark: Mark, steps: &[Step<'_>]) {
+    for (at, step) in steps.iter().enumerate() {
+        let staged = folder.staged(mark, at);
+        if !matches!(step.deed, Deed::Append(_)) && staged.exists() {
+            let _ = disk::remove(&staged);
+        }
+    }
 }

@@ -10,13 +10,13 @@ use mooring_core::{Batch, Error, ErrorKind, Result, Row, Rows, Value, ValueRef};
 use mooring_sheet::{Format, Reader, Source};
 
 use crate::catalog::same_name;
-use crate::content::Content;
+use crate::content::{Content, empty_file};
 use crate::draft::{Draft, Edit};
 use crate::error::check_time;
 use crate::index::{DraftIndex, KeyHash, Span};
 use crate::snapshot::TableFile;
 use crate::store::Store;
-use crate::value::{Key, Layout, default_of, empty_file};
+use crate::value::{Key, Layout, default_of};
 
 pub(crate) struct OpenTable {
     store: Arc<Store>,

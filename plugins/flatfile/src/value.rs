@@ -7,7 +7,6 @@ use mooring_core::text::did_you_mean;
 use mooring_core::{Error, ErrorKind, Result, Timestamp, Type, Value, ValueRef};
 use mooring_sheet::{Format, Reader, Sheet, Source, Writer};
 
-use crate::content::Content;
 use crate::index::KeyHash;
 use crate::options::FolderOptions;
 
@@ -23,7 +22,7 @@ pub(crate) struct Layout {
 
 impl Layout {
     pub(crate) fn open(
-        content: &Content,
+        content: &dyn Source,
         file: &str,
         options: &FolderOptions,
         columns: Vec<Column>,
@@ -51,7 +50,7 @@ impl Layout {
         Err(Error::new(ErrorKind::Mapping, message).with_attribute(name))
     }
 
-    pub(crate) fn writer(&self, content: &Content) -> Result<&Writer> {
+    pub(crate) fn writer(&self, content: &dyn Source) -> Result<&Writer> {
         if let Some(writer) = self.writer.get() {
             return Ok(writer);
         }
@@ -96,16 +95,6 @@ impl<'a> Reading<'a> {
 
 pub(crate) fn cell(column: &Column) -> mooring_sheet::Column {
     mooring_sheet::Column::new(&column.name, column.ty, column.nullable)
-}
-
-/// A file that has these columns and no rows.
-pub(crate) fn empty_file<'a>(
-    options: &FolderOptions,
-    columns: impl IntoIterator<Item = &'a Column>,
-) -> Result<Content> {
-    let (columns, mut head): (Vec<_>, _) = (columns.into_iter().map(cell).collect(), Vec::new());
-    Writer::new(options.format, &options.settings, &columns)?.head(&mut head)?;
-    Ok(Content::new(head))
 }
 
 /// What a column takes in a row that does not give it.

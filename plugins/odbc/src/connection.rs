@@ -6,10 +6,10 @@ use mooring_core::dialect::{Dialect, Outline, SavepointStep};
 use mooring_core::request::{Begin, Call, Heading, Insert, Query};
 use mooring_core::schema::{Change, Table, TableName};
 use mooring_core::{
-    Batch, Capabilities, Capability, Connection, Error, ErrorKind, Result, Row, Rows, SqlConnection,
+    Batch, Capabilities, Connection, Error, ErrorKind, Result, Row, Rows, SqlConnection,
 };
 
-use crate::link::Link;
+use crate::link::{Link, capabilities};
 use crate::parameter::{Parameters, Slot};
 use crate::value::{Lines, Stream};
 use crate::{catalog, insert};
@@ -23,13 +23,6 @@ pub(crate) struct OdbcConnection {
 pub(crate) struct Statement {
     outline: Outline,
     slots: Vec<Slot>,
-}
-
-/// What the server can do, within what ODBC can: it counts parameters in 15 bits.
-pub(crate) fn capabilities(link: &Link) -> Capabilities {
-    let stated = link.facts.capabilities.clone();
-    let most = stated.limit(Capability::MAX_PARAMETERS).min(i16::MAX as u64);
-    stated.with(Capability::MAX_PARAMETERS, most)
 }
 
 fn unsupported(message: impl Into<String>) -> Error {

@@ -6,8 +6,7 @@ use mooring_core::dialect::Reply;
 use mooring_core::request::Insert;
 use mooring_core::{Batch, Capability, Decimal, Error, ErrorKind, Result, Rows, ValueRef};
 
-use crate::connection::capabilities;
-use crate::link::Link;
+use crate::link::{Link, capabilities};
 use crate::parameter::Slot;
 use crate::value::Lines;
 

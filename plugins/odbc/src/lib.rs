@@ -22,7 +22,6 @@ use mooring_core::request::Connect;
 use mooring_core::{Capabilities, Capability, Door, Mechanism, Options, Result};
 
 use crate::connection::OdbcConnection;
-use crate::link::Link;
 use crate::options::Settings;
 
 struct Odbc(Arc<Settings>);
@@ -37,7 +36,7 @@ impl Mechanism for Odbc {
     }
 
     fn connect(&self, _: &Connect) -> Result<Door> {
-        Ok(Door::sql(OdbcConnection::new(Link::open(&self.0)?)))
+        Ok(Door::sql(OdbcConnection::new(probe::open(&self.0)?)))
     }
 
     fn dialect(&self) -> Option<Arc<dyn Dialect>> {

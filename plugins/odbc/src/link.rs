@@ -5,7 +5,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use mooring_core::dialect::{Dialect, Inquiry, Reply, ServerFacts};
-use mooring_core::{Error, ErrorKind, Options, Result, Type, ValueRef};
+use mooring_core::{Capabilities, Capability, Error, ErrorKind, Result, Type, ValueRef};
 use odbc_api::handles::Statement;
 use odbc_api::{Connection, ConnectionOptions};
 
@@ -13,7 +13,6 @@ use crate::dialect::Standard;
 use crate::error::{Stop, at_login, translate};
 use crate::options::Settings;
 use crate::parameter::Parameters;
-use crate::probe;
 use crate::results::read_all;
 use crate::value::{Encoding, Fetcher, Lines, Reader};
 
@@ -67,7 +66,7 @@ fn log_in(settings: &Settings) -> Result<Connection<'static>> {
 
 impl Link {
     pub(crate) fn open(settings: &Arc<Settings>) -> Result<Self> {
-        let mut link = Self {
+        Ok(Self {
             connection: log_in(settings)?,
             settings: Arc::clone(settings),
             dialect: Arc::clone(&settings.dialect),
@@ -79,19 +78,7 @@ impl Link {
             deadline: None,
             limit: None,
             driver_limit: None,
-        };
-        probe::choose_encoding(&mut link)?;
-        if let Some(lender) = &settings.lender {
-            let step = |replies: &[Reply]| settings.dialect.open_session(replies).map(Some);
-            link.facts = link.inquire(step)?.flatten().ok_or_else(|| {
-                let why = format!("names {lender}, whose dialect works only with its own driver");
-                Options::invalid("dialect", &why)
-            })?;
-        } else {
-            link.dialect = Arc::new(Standard { exact_text: probe::has_exact_text(&mut link)? });
-        }
-        link.keep_time()?;
-        Ok(link)
+        })
     }
 
     pub(crate) fn is_usable(&self) -> bool {
@@ -298,4 +285,11 @@ impl Drop for Link {
 enum Outcome {
     Rows,
     Count(Option<u64>),
+}
+
+/// What the server can do, within what ODBC can: it counts parameters in 15 bits.
+pub(crate) fn capabilities(link: &Link) -> Capabilities {
+    let stated = link.facts.capabilities.clone();
+    let most = stated.limit(Capability::MAX_PARAMETERS).min(i16::MAX as u64);
+    stated.with(Capability::MAX_PARAMETERS, most)
 }

@@ -1,13 +1,35 @@
 //! What only a trial can tell of a driver and its server.
 
+use std::sync::Arc;
+
+use mooring_core::dialect::Reply;
 use mooring_core::{ErrorKind, Options, Result, Type, ValueRef};
 
+use crate::dialect::Standard;
 use crate::link::Link;
+use crate::options::Settings;
 use crate::parameter::Parameters;
 use crate::value::Encoding;
 
 /// No code page holds all of these, and the last takes two units of UTF-16.
 const SAMPLE: &str = "aéЖ中🍎";
+
+/// A link that knows its driver and its server.
+pub(crate) fn open(settings: &Arc<Settings>) -> Result<Link> {
+    let mut link = Link::open(settings)?;
+    choose_encoding(&mut link)?;
+    if let Some(lender) = &settings.lender {
+        let step = |replies: &[Reply]| settings.dialect.open_session(replies).map(Some);
+        link.facts = link.inquire(step)?.flatten().ok_or_else(|| {
+            let why = format!("names {lender}, whose dialect works only with its own driver");
+            Options::invalid("dialect", &why)
+        })?;
+    } else {
+        link.dialect = Arc::new(Standard { exact_text: has_exact_text(&mut link)? });
+    }
+    link.keep_time()?;
+    Ok(link)
+}
 
 /// The value of an expression, in whichever way the engine lets one be selected from no table.
 fn evaluate(link: &mut Link, expression: &str, parameters: &Parameters) -> Result<Option<String>> {
@@ -37,7 +59,7 @@ fn survives(link: &mut Link, sent: Encoding, read: Encoding) -> Result<Option<bo
 
 /// Chooses how text travels. Narrow text is in whatever encoding the driver likes, and would come
 /// back whole even if the server took it for something else, so the sample goes out as wide text.
-pub(crate) fn choose_encoding(link: &mut Link) -> Result<()> {
+fn choose_encoding(link: &mut Link) -> Result<()> {
     let narrow = survives(link, Encoding::Utf16, Encoding::Utf8)?;
     let found = if narrow == Some(true) { Encoding::Utf8 } else { Encoding::Utf16 };
     let chosen = link.settings.encoding.unwrap_or(found);
@@ -56,7 +78,7 @@ pub(crate) fn choose_encoding(link: &mut Link) -> Result<()> {
 }
 
 /// Whether the server, by default, compares text as Mooring does.
-pub(crate) fn has_exact_text(link: &mut Link) -> Result<bool> {
+fn has_exact_text(link: &mut Link) -> Result<bool> {
     let test = "CASE WHEN 'a' = 'A' OR 'a' = 'a ' OR 'a' < 'B' THEN 0 ELSE 1 END";
     Ok(evaluate(link, test, &link.parameters())?.as_deref() == Some("1"))
 }

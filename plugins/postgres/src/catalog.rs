@@ -6,9 +6,8 @@ use mooring_core::{Result, Type, Value};
 use tokio_postgres::{Error as DriverError, Row};
 
 use crate::connection::PostgresConnection;
-use crate::dialect::NONDETERMINISTIC;
 use crate::migration::as_written;
-use crate::storage::{ANY_NUMERIC, ENUM, Family, Storage};
+use crate::storage::{ANY_NUMERIC, ENUM, Family, NONDETERMINISTIC, Storage};
 
 /// Partitions are read through their parent, and an extension's tables are not the user's.
 const TABLES: &str = "

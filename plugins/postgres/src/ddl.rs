@@ -5,40 +5,8 @@ use mooring_core::dialect::{Dialect, change_statements};
 use mooring_core::schema::{Action, Change, Column, ColumnDefault, Index, Table, TableName};
 use mooring_core::{Result, Type, ValueRef};
 
-use crate::dialect::{NONDETERMINISTIC, PostgresDialect};
-use crate::storage::{Conversion, Storage, cast};
+use crate::storage::{Conversion, NONDETERMINISTIC, Storage, cast, plain_type, text_literal};
 use crate::value::write_text;
-
-const LONGEST_VARCHAR: u32 = 10_485_760;
-
-/// Mooring's type for a column, without a collation.
-pub(crate) fn plain_type(ty: Type) -> String {
-    match ty {
-        Type::Decimal(precision, scale) => return format!("numeric({precision},{scale})"),
-        Type::Text(Some(length @ ..=LONGEST_VARCHAR)) => return format!("varchar({length})"),
-        Type::Bool => "boolean",
-        Type::Int16 => "smallint",
-        Type::Int32 => "integer",
-        Type::Int64 => "bigint",
-        Type::Float64 => "double precision",
-        Type::Bytes => "bytea",
-        Type::Date => "date",
-        Type::Time => "time",
-        Type::DateTime => "timestamp",
-        Type::Timestamp => "timestamptz",
-        Type::Uuid => "uuid",
-        // `jsonb` would reorder keys and drop spaces.
-        Type::Json => "json",
-        _ => "text",
-    }
-    .into()
-}
-
-/// A string constant that means the same whatever `standard_conforming_strings` says.
-pub(crate) fn text_literal(text: &str) -> String {
-    let escapes = if text.contains('\\') { "E" } else { "" };
-    format!("{escapes}'{}'", text.replace('\\', "\\\\").replace('\'', "''"))
-}
 
 /// Any constant as a string, which takes the type of its column.
 pub(crate) fn literal(value: ValueRef<'_>) -> String {
@@ -58,7 +26,7 @@ pub(crate) fn now(ty: Type) -> Option<String> {
     }
 }
 
-fn default_sql(dialect: &PostgresDialect, column: &Column) -> Result<Option<String>> {
+fn default_sql(dialect: &impl Dialect, column: &Column) -> Result<Option<String>> {
     Ok(match &column.default {
         Some(ColumnDefault::Value(value)) => Some(dialect.literal(value, column.ty)?),
         Some(ColumnDefault::Now) => Some(dialect.now(column.ty)?),
@@ -68,7 +36,7 @@ fn default_sql(dialect: &PostgresDialect, column: &Column) -> Result<Option<Stri
 }
 
 pub(crate) fn column_definition(
-    dialect: &PostgresDialect,
+    dialect: &impl Dialect,
     table: &Table,
     column: &Column,
 ) -> Result<String> {
@@ -82,7 +50,7 @@ pub(crate) fn column_definition(
     Ok(start.into_iter().chain(source).chain(required).collect::<Vec<_>>().join(" "))
 }
 
-pub(crate) fn statements(dialect: &PostgresDialect, change: &Change) -> Result<Vec<String>> {
+pub(crate) fn statements(dialect: &impl Dialect, change: &Change) -> Result<Vec<String>> {
     let table = &change.table;
     let beside = |name: &str| dialect.table(&TableName::in_schema(table.name.schema.clone(), name));
     match &change.action {
@@ -109,7 +77,7 @@ pub(crate) fn statements(dialect: &PostgresDialect, change: &Change) -> Result<V
 }
 
 /// An index serves an order only if it keeps NULL at the same end, and `json` has no order at all.
-fn create_index(dialect: &PostgresDialect, table: &Table, index: &Index) -> Result<String> {
+fn create_index(dialect: &impl Dialect, table: &Table, index: &Index) -> Result<String> {
     let term = |name: &String| {
         let (quoted, column) = (dialect.quote(name)?, table.column(name));
         let key = match column.is_some_and(|column| Storage::of(column).name == "json") {
@@ -128,7 +96,7 @@ fn create_index(dialect: &PostgresDialect, table: &Table, index: &Index) -> Resu
 }
 
 fn alter_column(
-    dialect: &PostgresDialect,
+    dialect: &impl Dialect,
     table: &Table,
     from: &Column,
     to: &Column,

@@ -9,13 +9,10 @@ use mooring_core::text::{Pattern, Token, case_variants, excerpt};
 use mooring_core::{Error, ErrorKind, Result, Type};
 
 use crate::ddl;
-use crate::storage::{Conversion, Family, Storage, cast, is_textual};
+use crate::storage::{Conversion, Family, NONDETERMINISTIC, Storage, cast, is_textual, plain_type};
 use crate::value::wire_type;
 
 pub(crate) const MAX_NAME_LENGTH: usize = 63;
-
-/// The catalog puts this after a collation under which different texts can be equal.
-pub(crate) const NONDETERMINISTIC: &str = " (nondeterministic)";
 
 /// A parameter may be stored or compared, and only storing may convert it to the column's type: an
 /// unknown label of an enum, say, must match nothing and not fail. So the storing form keeps the
@@ -299,7 +296,7 @@ impl Dialect for PostgresDialect {
     }
 
     fn assign(&self, target: &Column, computed: &Operand) -> Result<String> {
-        let in_range = cast(&value(computed), &ddl::plain_type(target.ty));
+        let in_range = cast(&value(computed), &plain_type(target.ty));
         Ok(Storage::of(target).stored(&in_range, &target.name))
     }
 
@@ -322,7 +319,7 @@ impl Dialect for PostgresDialect {
 
     fn type_name(&self, _: &Table, column: &Column) -> Result<String> {
         let exact = column.ty.is_text() && !column.native_collation;
-        Ok(ddl::plain_type(column.ty) + if exact { " COLLATE \"C\"" } else { "" })
+        Ok(plain_type(column.ty) + if exact { " COLLATE \"C\"" } else { "" })
     }
 
     fn literal(&self, value: &str, ty: Type) -> Result<String> {

@@ -7,6 +7,7 @@ mod catalog;
 mod connection;
 mod ddl;
 mod dialect;
+mod door;
 mod error;
 mod insert;
 mod migration;

@@ -5,8 +5,8 @@ use mooring_core::dialect::Dialect;
 use mooring_core::schema::{Action, Change, Column, ColumnDefault};
 
 use crate::connection::PostgresConnection;
-use crate::ddl::{plain_type, text_literal};
 use crate::sequence::SEQUENCE;
+use crate::storage::{plain_type, text_literal};
 
 /// The server keeps an expression in its own spelling. A comment on the column keeps the map's
 /// beside it, which counts for as long as the server's stays the same.

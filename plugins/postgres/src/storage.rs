@@ -3,7 +3,6 @@
 use mooring_core::Type;
 use mooring_core::schema::Column;
 
-use crate::ddl::{self, text_literal};
 use crate::error::RAISED;
 use crate::value::wire_type;
 
@@ -73,7 +72,7 @@ fn decimal(precision: i32, scale: i32) -> Type {
 impl Storage {
     /// A column that the catalog has not described is taken to be as Mooring would make it.
     pub(crate) fn of(column: &Column) -> Self {
-        let made = || ddl::plain_type(column.ty);
+        let made = || plain_type(column.ty);
         Self::named(&column.native.clone().unwrap_or_else(made), column.ty)
     }
 
@@ -203,3 +202,37 @@ impl Storage {
         )
     }
 }
+
+const LONGEST_VARCHAR: u32 = 10_485_760;
+
+/// Mooring's type for a column, without a collation.
+pub(crate) fn plain_type(ty: Type) -> String {
+    match ty {
+        Type::Decimal(precision, scale) => return format!("numeric({precision},{scale})"),
+        Type::Text(Some(length @ ..=LONGEST_VARCHAR)) => return format!("varchar({length})"),
+        Type::Bool => "boolean",
+        Type::Int16 => "smallint",
+        Type::Int32 => "integer",
+        Type::Int64 => "bigint",
+        Type::Float64 => "double precision",
+        Type::Bytes => "bytea",
+        Type::Date => "date",
+        Type::Time => "time",
+        Type::DateTime => "timestamp",
+        Type::Timestamp => "timestamptz",
+        Type::Uuid => "uuid",
+        // `jsonb` would reorder keys and drop spaces.
+        Type::Json => "json",
+        _ => "text",
+    }
+    .into()
+}
+
+/// A string constant that means the same whatever `standard_conforming_strings` says.
+pub(crate) fn text_literal(text: &str) -> String {
+    let escapes = if text.contains('\\') { "E" } else { "" };
+    format!("{escapes}'{}'", text.replace('\\', "\\\\").replace('\'', "''"))
+}
+
+/// The catalog puts this after a collation under which different texts can be equal.
+pub(crate) const NONDETERMINISTIC: &str = " (nondeterministic)";

@@ -10,10 +10,9 @@ use rusqlite::Connection;
 use crate::catalog::{self, select};
 use crate::ddl::{self, quote};
 use crate::definition::{Clause, Definition, Item, refers_to, same_names};
-use crate::dialect::SqliteDialect;
 use crate::error::Portable;
 use crate::functions;
-use crate::storage::{respell, store};
+use crate::storage::{SqliteDialect, respell, store};
 use crate::store::allow_quoted_strings;
 
 /// Holds a table's rows while it is rebuilt.

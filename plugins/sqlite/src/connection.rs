@@ -10,11 +10,11 @@ use mooring_core::{
     Batch, Capabilities, Connection, Error, ErrorKind, Result, Row, Rows, SqlConnection,
 };
 
-use crate::dialect::SqliteDialect;
 use crate::error::Portable;
 use crate::insert::Inserter;
 use crate::locks::{Patience, SchemaLock, Turn, lock};
 use crate::query::{Effect, Prepared};
+use crate::storage::SqliteDialect;
 use crate::store::{Stamp, Store, stamp};
 use crate::{alter, catalog, query};
 

@@ -7,8 +7,7 @@ use mooring_core::schema::{Action, Change, Column, ColumnDefault, Table};
 use mooring_core::{Error, ErrorKind, Result, Type};
 
 use crate::declared;
-use crate::dialect::SqliteDialect;
-use crate::storage::is_wide;
+use crate::storage::{SqliteDialect, is_wide};
 
 const DIALECT: SqliteDialect = SqliteDialect { utf16: false };
 

@@ -7,15 +7,9 @@ use mooring_core::dialect::{Aggregate, Arithmetic, Comparison, Dialect, Operand,
 use mooring_core::schema::{Change, Column, Table, TableName};
 use mooring_core::{Error, ErrorKind, Result, Type};
 
-use crate::storage::{CANONICAL, Storage, is_wide, respell, store, unguarded};
+use crate::storage::{CANONICAL, SqliteDialect, Storage, is_wide, respell, store, unguarded};
 use crate::value::Stored;
 use crate::{catalog, ddl};
-
-#[derive(Clone, Copy, Default)]
-pub(crate) struct SqliteDialect {
-    /// The file keeps text as UTF-16, whose bytes are not in code point order.
-    pub(crate) utf16: bool,
-}
 
 fn value(operand: &Operand) -> String {
     Storage::of(&operand.column).value(unguarded(&operand.sql))

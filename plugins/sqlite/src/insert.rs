@@ -6,9 +6,8 @@ use mooring_core::{Batch, Error, ErrorKind, Result, Rows, ValueRef};
 use rusqlite::Connection;
 
 use crate::catalog;
-use crate::dialect::SqliteDialect;
 use crate::error::Portable;
-use crate::storage::Storage;
+use crate::storage::{SqliteDialect, Storage};
 use crate::store::MAX_PARAMETERS;
 use crate::value::{Form, Stored};
 

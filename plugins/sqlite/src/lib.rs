@@ -28,8 +28,8 @@ use mooring_core::request::Connect;
 use mooring_core::{Capabilities, Door, Mechanism, Options, Result};
 
 use crate::connection::SqliteConnection;
-use crate::dialect::SqliteDialect;
 use crate::options::Settings;
+use crate::storage::SqliteDialect;
 use crate::store::Store;
 
 struct Sqlite(Arc<Store>);

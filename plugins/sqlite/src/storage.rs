@@ -131,3 +131,9 @@ pub(crate) fn unguarded(sql: &str) -> &str {
     let inner = sql.strip_prefix("mooring_store(").and_then(|rest| rest.rsplit_once(", '"));
     inner.map_or(sql, |(parameter, _)| parameter)
 }
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct SqliteDialect {
+    /// The file keeps text as UTF-16, whose bytes are not in code point order.
+    pub(crate) utf16: bool,
+}

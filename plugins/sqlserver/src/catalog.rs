@@ -9,9 +9,9 @@ use mooring_core::schema::{Column, ForeignKey, Table, TableName};
 use mooring_core::{Result, Type};
 use tiberius::ColumnData;
 
-use crate::ddl::{LENGTH_PREFIX, TYPE_NOTE};
+use crate::ddl::TYPE_NOTE;
 use crate::default;
-use crate::layout::{Filter, IndexKind, Layout, Reference, StoredIndex};
+use crate::layout::{Filter, IndexKind, LENGTH_PREFIX, Layout, Reference, StoredIndex};
 use crate::link::{Fields, Link};
 use crate::native::Native;
 use crate::text::EXACT;

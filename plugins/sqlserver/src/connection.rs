@@ -11,11 +11,10 @@ use mooring_core::{
     SqlConnection,
 };
 
-use crate::dialect::Tsql;
 use crate::layout::Layout;
 use crate::link::Link;
 use crate::options::Settings;
-use crate::product::Product;
+use crate::product::{Product, Tsql};
 use crate::statement::{self, Statement};
 use crate::{catalog, ddl, insert};
 

@@ -5,32 +5,24 @@ mod index;
 
 use mooring_core::Result;
 use mooring_core::dialect::{Dialect, change_statements, create_table_sql};
-use mooring_core::schema::{Action, Change, Column, Index, Table, TableName};
+use mooring_core::schema::{Action, Change, Column, Table, TableName};
 
 use crate::default;
-use crate::dialect::Tsql;
 use crate::error::unsupported;
-use crate::layout::{Layout, StoredIndex};
+use crate::layout::{Layout, StoredIndex, native};
 use crate::native::Native;
+use crate::product::Tsql;
 use crate::text::{self, EXACT};
 use crate::words::string;
 
 /// The extended property that holds a portable type which the column's own does not show.
 pub(crate) const TYPE_NOTE: &str = "mooring_type";
-/// How the name of a hidden length column starts.
-pub(crate) const LENGTH_PREFIX: &str = "mooring$length";
 
 #[derive(Default)]
 pub(crate) struct Script {
     pub(crate) statements: Vec<String>,
     /// What follows all changes: a foreign key can return only when both its ends have one type.
     pub(crate) last: Vec<String>,
-}
-
-/// The type that a column has, or else the one that it gets.
-pub(crate) fn native(table: &Table, column: &Column) -> Native {
-    let stored = column.native.as_deref().and_then(Native::parse);
-    stored.unwrap_or_else(|| Native::made_for(column.ty, table.is_indexed(&column.name)))
 }
 
 /// The `COLLATE` that goes with [`native`].
@@ -63,20 +55,6 @@ pub(crate) fn column_definition(dialect: &Tsql, table: &Table, column: &Column) 
 
 fn nullability(column: &Column) -> &'static str {
     if column.nullable { "NULL" } else { "NOT NULL" }
-}
-
-/// A unique index takes `x` and `x ` as one, and so `0x01` and `0x0100`. With each such column's
-/// length in it, it does not. Gives the name of each hidden column, and what it measures.
-pub(crate) fn length_columns<'a>(table: &Table, index: &'a Index) -> Vec<(String, &'a String)> {
-    let padded = |column: &Column| match native(table, column) {
-        _ if column.computed.is_some() => false,
-        Native::NVarChar(_) => text::is_exact(column) && !column.native_collation,
-        native => matches!(native, Native::VarBinary(_)),
-    };
-    let measured =
-        index.columns.iter().filter(|name| index.unique && table.column(name).is_some_and(padded));
-    let name = |n| format!("{LENGTH_PREFIX}{n}${}", index.name).chars().take(128).collect();
-    (1..).zip(measured).map(|(n, column)| (name(n), column)).collect()
 }
 
 /// Whether the statements for a change depend on what the table is like.

@@ -4,8 +4,8 @@ use mooring_core::dialect::{Ansi, Dialect};
 use mooring_core::schema::{Column, ColumnDefault};
 use mooring_core::{Result, Type, Value, ValueRef};
 
-use crate::dialect::Tsql;
 use crate::native::{Native, is_textual};
+use crate::product::Tsql;
 use crate::words::{string, unquote};
 
 pub(crate) fn literal(dialect: &Tsql, value: &Value) -> String {

@@ -8,16 +8,13 @@ use mooring_core::schema::{Change, Column, Table};
 use mooring_core::{Result, Type};
 
 use crate::error::unsupported;
-use crate::layout::Layout;
+use crate::layout::{self, Layout};
 use crate::native::{Native, is_textual};
-use crate::product::Product;
+use crate::product::Tsql;
 use crate::text::{self, EXACT};
 use crate::{ddl, default};
 
 pub(crate) const NO_WAIT: &str = "NOWAIT";
-
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Tsql(pub(crate) Product);
 
 fn cast(sql: &str, native: Native) -> String {
     format!("CAST({sql} AS {native})")
@@ -446,7 +443,7 @@ impl Dialect for Tsql {
     }
 
     fn type_name(&self, table: &Table, column: &Column) -> Result<String> {
-        Ok(format!("{}{}", ddl::native(table, column), ddl::collation(table, column)))
+        Ok(format!("{}{}", layout::native(table, column), ddl::collation(table, column)))
     }
 
     fn literal(&self, value: &str, ty: Type) -> Result<String> {

@@ -8,11 +8,10 @@ use mooring_core::schema::Column;
 use mooring_core::{Batch, Result, Rows, ValueRef};
 use tiberius::{ColumnData, SqlBulkCopyOption, TokenRow};
 
-use crate::dialect::Tsql;
 use crate::error::unsupported;
 use crate::link::Link;
 use crate::native::Native;
-use crate::product::MAX_PARAMETERS;
+use crate::product::{MAX_PARAMETERS, Tsql};
 use crate::statement::typed_null;
 use crate::storable;
 use crate::value::{bind, carrier, encode};

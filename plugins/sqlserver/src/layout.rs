@@ -5,9 +5,9 @@ use mooring_core::Result;
 use mooring_core::dialect::{Dialect, foreign_key_sql};
 use mooring_core::schema::{Action, Change, Column, ForeignKey, Index, Table, TableName};
 
-use crate::ddl;
-use crate::dialect::Tsql;
 use crate::native::Native;
+use crate::product::Tsql;
+use crate::text;
 
 pub(crate) struct Layout {
     pub(crate) table: Table,
@@ -75,7 +75,7 @@ impl StoredIndex {
             name: index.name.clone(),
             unique: index.unique,
             keys: index.columns.iter().map(|name| (name.clone(), false)).collect(),
-            lengths: ddl::length_columns(table, index).into_iter().map(|(name, _)| name).collect(),
+            lengths: length_columns(table, index).into_iter().map(|(name, _)| name).collect(),
             filter: if filtered { Filter::NotNull } else { Filter::None },
             ..Self::default()
         }
@@ -147,7 +147,7 @@ impl Layout {
             outgoing: true,
             incoming: key.target == table.name,
         };
-        let is_noted = |column: &&Column| ddl::native(&table, column).portable() != column.ty;
+        let is_noted = |column: &&Column| native(&table, column).portable() != column.ty;
         let references = table.foreign_keys.iter().map(reference).collect();
         let noted =
             table.columns.iter().filter(is_noted).map(|column| column.name.clone()).collect();
@@ -156,7 +156,7 @@ impl Layout {
 
     /// How the column of this name is stored.
     pub(crate) fn native(&self, name: &str) -> Option<Native> {
-        self.table.column(name).map(|column| ddl::native(&self.table, column))
+        self.table.column(name).map(|column| native(&self.table, column))
     }
 
     /// The layout once `change` is made, as far as later changes depend on it.
@@ -197,4 +197,27 @@ impl Layout {
         self.table = change.table.clone();
         self
     }
+}
+
+/// How the name of a hidden length column starts.
+pub(crate) const LENGTH_PREFIX: &str = "mooring$length";
+
+/// The type that a column has, or else the one that it gets.
+pub(crate) fn native(table: &Table, column: &Column) -> Native {
+    let stored = column.native.as_deref().and_then(Native::parse);
+    stored.unwrap_or_else(|| Native::made_for(column.ty, table.is_indexed(&column.name)))
+}
+
+/// A unique index takes `x` and `x ` as one, and so `0x01` and `0x0100`. With each such column's
+/// length in it, it does not. Gives the name of each hidden column, and what it measures.
+pub(crate) fn length_columns<'a>(table: &Table, index: &'a Index) -> Vec<(String, &'a String)> {
+    let padded = |column: &Column| match native(table, column) {
+        _ if column.computed.is_some() => false,
+        Native::NVarChar(_) => text::is_exact(column) && !column.native_collation,
+        native => matches!(native, Native::VarBinary(_)),
+    };
+    let measured =
+        index.columns.iter().filter(|name| index.unique && table.column(name).is_some_and(padded));
+    let name = |n| format!("{LENGTH_PREFIX}{n}${}", index.name).chars().take(128).collect();
+    (1..).zip(measured).map(|(n, column)| (name(n), column)).collect()
 }

@@ -29,9 +29,8 @@ use mooring_core::request::Connect;
 use mooring_core::{Capabilities, Capability, Door, Mechanism, Options, Result};
 
 use crate::connection::Session;
-use crate::dialect::Tsql;
 use crate::options::Settings;
-use crate::product::Product;
+use crate::product::{Product, Tsql};
 
 struct SqlServer(Settings);
 

@@ -40,3 +40,7 @@ impl Product {
         .with(Capability::MAX_STATEMENT_BYTES, 100 << 20)
     }
 }
+
+/// The T-SQL of one product.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Tsql(pub(crate) Product);

@@ -9,11 +9,11 @@ use mooring_core::request::{Call, Direction, Heading, Query};
 use mooring_core::{ErrorKind, Result, Row, Rows, Type, ValueRef};
 use tiberius::{ColumnData, QueryItem};
 
-use crate::dialect::{NO_WAIT, Tsql};
+use crate::dialect::NO_WAIT;
 use crate::error::unsupported;
 use crate::link::{Fields, Link};
 use crate::native::Native;
-use crate::product::MAX_PARAMETERS;
+use crate::product::{MAX_PARAMETERS, Tsql};
 use crate::storable;
 use crate::value::{bind, carrier, decode, encode, result_type};
 use crate::words::words;

@@ -8,9 +8,9 @@ use mooring_core::dialect::{Grouping, Operand};
 use mooring_core::schema::Column;
 use mooring_core::text::{Pattern, Token, case_variants, fold};
 
-use crate::dialect::Tsql;
 use crate::error::unsupported;
 use crate::native::Native;
+use crate::product::Tsql;
 use crate::words::string;
 
 pub(crate) const EXACT: &str = "Latin1_General_100_BIN2";

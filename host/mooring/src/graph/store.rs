@@ -12,7 +12,6 @@ mod update;
 
 use foldhash::HashSet;
 
-pub(crate) use self::complete::default_of;
 use super::node::{Action, Graph, Node};
 use crate::error::{Error, Result};
 use crate::map::class::{ClassId, Part};

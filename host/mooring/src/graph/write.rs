@@ -11,7 +11,6 @@ pub(crate) use super::integrity::guards_deletes;
 use super::node::{Action, Graph, Node, Verb};
 use super::rules::{ClassRules, changed_key, events};
 use super::store::Writer;
-pub(crate) use super::store::default_of;
 use super::walk::walk;
 use super::{decide, doom, guard, integrity, members};
 use crate::error::{ErrorKind, Result, error};

@@ -6,7 +6,8 @@ use crate::broker::Broker;
 use crate::config::document;
 use crate::error::{ErrorKind, Result};
 use crate::map::file;
-use crate::map::model::{Maps, Model};
+use crate::map::model::Model;
+use crate::map::spec::Maps;
 use crate::runtime::dictionary::{Dictionary, MapsRevision};
 
 /// # Maps in the database

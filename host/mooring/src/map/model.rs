@@ -7,18 +7,10 @@ use mooring_core::text::did_you_mean;
 
 use super::class::{ClassId, ClassMap, TableMap};
 use super::shape::Shape;
-use super::spec::ClassSpec;
+use super::spec::Maps;
 use super::{associate, own, resolve, storage};
 use crate::config::Config;
 use crate::error::{Error, Result, error};
-
-/// The maps files of one config.
-#[derive(Clone, Default)]
-pub(crate) struct Maps {
-    pub(crate) shared: Vec<ClassSpec>,
-    /// Each mechanism's own file, in the order of the config.
-    pub(crate) by_store: Vec<Vec<ClassSpec>>,
-}
 
 /// How a struct's fields answer to its class's attributes.
 pub(crate) struct Binding {

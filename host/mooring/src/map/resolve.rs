@@ -6,9 +6,8 @@ use mooring_core::schema::{Column, ColumnDefault};
 use mooring_core::text::did_you_mean;
 
 use super::class::{AttributeMap, ClassMap, Generator};
-use super::model::Maps;
 use super::shape::Shape;
-use super::spec::{AttributeSpec, ClassSpec, Inheritance};
+use super::spec::{AttributeSpec, ClassSpec, Inheritance, Maps};
 use crate::config::Config;
 use crate::error::{Error, Result, error};
 use crate::value::Type;

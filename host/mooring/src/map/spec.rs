@@ -195,3 +195,11 @@ impl ClassSpec {
 pub(crate) fn snake_case(name: &str) -> String {
     heck::ToSnakeCase::to_snake_case(name)
 }
+
+/// The maps files of one config.
+#[derive(Clone, Default)]
+pub(crate) struct Maps {
+    pub(crate) shared: Vec<ClassSpec>,
+    /// Each mechanism's own file, in the order of the config.
+    pub(crate) by_store: Vec<Vec<ClassSpec>>,
+}

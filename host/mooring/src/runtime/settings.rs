@@ -10,8 +10,9 @@ use super::store::Store;
 use crate::config::{Config, MapsSource, document};
 use crate::error::{ErrorKind, Result};
 use crate::map::file;
-use crate::map::model::{Maps, Model};
+use crate::map::model::Model;
 use crate::map::shape::Shape;
+use crate::map::spec::Maps;
 use crate::plan::Plans;
 
 /// The structs that a broker has met, in that order.

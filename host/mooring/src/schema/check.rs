@@ -10,8 +10,8 @@ use crate::config::{Config, MapsSource, document};
 use crate::engine::Engine;
 use crate::error::{Error, ErrorKind, Result};
 use crate::map::file;
-use crate::map::model::{Maps, Model};
-use crate::map::spec::ClassSpec;
+use crate::map::model::Model;
+use crate::map::spec::{ClassSpec, Maps};
 use crate::runtime::settings::Settings;
 use crate::runtime::store::Store;
 

@@ -4,9 +4,9 @@ use mooring_core::Result;
 use mooring_core::dialect::{Dialect, quoted_list};
 use mooring_core::schema::{Index, TableName};
 
-use super::{Writer, length_columns};
+use super::Writer;
 use crate::error::unsupported;
-use crate::layout::{Filter, IndexKind, StoredIndex};
+use crate::layout::{Filter, IndexKind, StoredIndex, length_columns};
 
 impl<'a> Writer<'a> {
     /// A plain unique index admits one NULL, so it leaves out the rows that have one.

@@ -8,8 +8,7 @@ use sqlparser::dialect::MsSqlDialect;
 use sqlparser::parser::Parser;
 
 use super::database::{batch, column, table};
-use crate::dialect::Tsql;
-use crate::product::Product;
+use crate::product::{Product, Tsql};
 use crate::statement::{Statement, call_sql};
 use crate::{insert, words};
 

@@ -4,26 +4,35 @@
 use mooring_core::schema::{Column, Table, TableName};
 use mooring_core::{Result, Type, Value, ValueRef};
 
-use crate::connection::Session;
+use crate::driver::Client;
+use crate::error;
 
-pub(crate) fn tables(session: &mut Session) -> Result<Vec<TableName>> {
+pub(crate) fn tables(client: &mut Client) -> Result<Vec<TableName>> {
     let sql =
         "SELECT table_name FROM information_schema.tables WHERE table_schema = CURRENT_SCHEMA";
-    Ok(session
-        .query(sql, &[])?
+    Ok(query(client, sql, &[])?
         .iter()
         .flatten()
         .map(|name| TableName::new(name.to_string()))
         .collect())
 }
 
-pub(crate) fn describe(session: &mut Session, name: &TableName) -> Result<Option<Table>> {
+pub(crate) fn describe(client: &mut Client, name: &TableName) -> Result<Option<Table>> {
     let sql = "SELECT column_name, data_type, is_nullable, is_identity, character_maximum_length, \
                numeric_precision, numeric_scale FROM information_schema.columns \
                WHERE table_schema = CURRENT_SCHEMA AND table_name = ? ORDER BY ordinal_position";
     let columns: Vec<_> =
-        session.query(sql, &[ValueRef::Text(&name.name)])?.iter().map(|row| column(row)).collect();
+        query(client, sql, &[ValueRef::Text(&name.name)])?.iter().map(|row| column(row)).collect();
     Ok((!columns.is_empty()).then(|| Table::new(name.clone(), columns)))
+}
+
+fn query(client: &mut Client, sql: &str, parameters: &[ValueRef<'_>]) -> Result<Vec<Vec<Value>>> {
+    let mut rows = Vec::new();
+    let outcome = client.run(sql, parameters, &mut |_, row| {
+        rows.push(row.iter().map(|value| value.to_value()).collect());
+        true
+    });
+    outcome.map(|_| rows).map_err(error::portable)
 }
 
 fn column(row: &[Value]) -> Column {

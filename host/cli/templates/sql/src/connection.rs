@@ -5,7 +5,7 @@ use std::sync::Arc;
 use mooring_core::dialect::{Dialect, quoted_list};
 use mooring_core::request::{Begin, Heading, Insert, Query};
 use mooring_core::schema::{Change, Table, TableName};
-use mooring_core::{Batch, Connection, Result, Row, Rows, SqlConnection, Value, ValueRef};
+use mooring_core::{Batch, Connection, Result, Row, Rows, SqlConnection};
 
 use crate::dialect::Sql;
 use crate::driver::Client;
@@ -14,21 +14,8 @@ use crate::{catalog, error};
 pub(crate) struct Session(pub(crate) Client);
 
 impl Session {
-    pub(crate) fn query(
-        &mut self,
-        sql: &str,
-        parameters: &[ValueRef<'_>],
-    ) -> Result<Vec<Vec<Value>>> {
-        let mut rows = Vec::new();
-        let outcome = self.0.run(sql, parameters, &mut |_, row| {
-            rows.push(row.iter().map(|value| value.to_value()).collect());
-            true
-        });
-        outcome.map(|_| rows).map_err(error::portable)
-    }
-
     fn command(&mut self, sql: &str) -> Result<()> {
-        self.query(sql, &[]).map(drop)
+        self.0.run(sql, &[], &mut |_, _| true).map(drop).map_err(error::portable)
     }
 
     /// With `announce`, the host is first told the names of the columns.
@@ -80,11 +67,11 @@ impl Connection for Session {
     }
 
     fn tables(&mut self) -> Result<Vec<TableName>> {
-        catalog::tables(self)
+        catalog::tables(&mut self.0)
     }
 
     fn describe(&mut self, table: &TableName) -> Result<Option<Table>> {
-        catalog::describe(self, table)
+        catalog::describe(&mut self.0, table)
     }
 
     fn alter(&mut self, changes: &[Change]) -> Result<()> {

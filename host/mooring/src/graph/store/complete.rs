@@ -2,26 +2,14 @@
 //! generated keys and computed columns.
 
 use foldhash::HashMap;
-use mooring_core::schema::ColumnDefault;
 
 use super::Writer;
 use crate::error::{Result, error};
 use crate::graph::node::{Action, Node};
 use crate::graph::{fetch, keys};
-use crate::map::class::{AttributeMap, ClassId, Generator};
-use crate::value::{Timestamp, Type, Value, ValueRef};
-
-/// The default that the host gives an attribute, so that it is the same on every back end.
-pub(crate) fn default_of(attribute: &AttributeMap) -> Result<Option<Value>> {
-    let (ty, now) = (attribute.ty(), || Timestamp::now().utc());
-    Ok(Some(match &attribute.column.default {
-        Some(ColumnDefault::Value(text)) => ty.parse(text)?,
-        Some(ColumnDefault::Now) if ty == Type::Date => now().date().into(),
-        Some(ColumnDefault::Now) if ty == Type::Time => now().time().into(),
-        Some(ColumnDefault::Now) => ty.fit(ValueRef::DateTime(now()))?.to_value(),
-        _ => return Ok(None),
-    }))
-}
+use crate::map::class::{ClassId, Generator};
+use crate::map::default::default_of;
+use crate::value::Value;
 
 impl<'m> Writer<'_, 'm> {
     /// Fills in defaults, versions and generated keys, and refuses a missing value before any write.
