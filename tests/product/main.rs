@@ -11,6 +11,7 @@ mod live;
 mod model;
 mod objects;
 mod raw;
+mod released;
 mod revenue;
 mod schema;
 mod statement_log;
