@@ -2,7 +2,12 @@ CARGO ?= cargo
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 HARBOUR := host/mooring/examples/harbour
 
-.PHONY: demo test lint
+# Without unixODBC's development files, the odbc plugin cannot be linked.
+EVERYTHING = --workspace --all-features $(shell tests/has_odbc.sh || echo --exclude mooring-odbc)
+# These are outside the workspace.
+BENCH := tests/bench tests/bench/work tests/bench/peers
+
+.PHONY: demo test test-cluster test-python lint api bench dist
 
 # One binary, two configs.
 demo:
@@ -19,10 +24,36 @@ demo:
 
 test:
 	@tests/prerequisites.sh
-	$(CARGO) test --workspace --all-features --no-fail-fast
+	@tests/has_odbc.sh || echo "Skipping the odbc plugin, which needs unixODBC's development files."
+	$(CARGO) test $(EVERYTHING) --no-fail-fast
+
+test-cluster:
+	@tests/prerequisites.sh galera-4 rsync
+	MOORING_TEST_CLUSTER=1 $(CARGO) test $(EVERYTHING) --tests faults::cluster -- --nocapture
+
+# It uses the command and the plugins that `make test` builds.
+test-python:
+	@tests/prerequisites.sh python3-venv
+	host/python/check.sh
 
 lint:
 	$(CARGO) fmt --all --check
+	for crate in $(BENCH); do $(CARGO) fmt --check --manifest-path $$crate/Cargo.toml || exit 1; done
+	rustfmt --check --edition 2024 host/cli/templates/*/tests/*.rs
 	$(CARGO) clippy --workspace --all-targets --all-features -- -D warnings
+	$(CARGO) clippy --manifest-path tests/bench/Cargo.toml --target-dir "$(TARGET)" \
+		--workspace --all-targets --no-default-features -- -D warnings
 	RUSTDOCFLAGS="-D warnings" $(CARGO) doc --workspace --all-features --no-deps
-	git ls-files -z '*.sh' .ci/run | xargs -0 shellcheck
+	python3 tests/api/listing.py "$(TARGET)/doc"
+	git ls-files -z '*.sh' .ci/run tests/bench/run | xargs -0 shellcheck
+
+# Rewrites the listings of the public API.
+api:
+	$(CARGO) doc --workspace --all-features --no-deps
+	python3 tests/api/listing.py "$(TARGET)/doc" --update
+
+bench:
+	tests/bench/run
+
+dist:
+	packaging/dist.sh

@@ -9,7 +9,7 @@ python3 -m venv "$work/tools"
 "$work/tools/bin/pip" install --quiet --disable-pip-version-check 'maturin>=1.9.4,<2' mypy ruff
 export RUFF_CACHE_DIR="$work/ruff" MYPY_CACHE_DIR="$work/mypy" PYTHONDONTWRITEBYTECODE=1
 "$work/tools/bin/ruff" check ../..
-"$work/tools/bin/ruff" format --check .
+"$work/tools/bin/ruff" format --check ../..
 "$work/tools/bin/mypy" python/mooring
 
 rm -rf "$work/wheels" "$work/fresh"

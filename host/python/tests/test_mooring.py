@@ -213,7 +213,11 @@ def test_a_rust_program_and_python_see_each_others_conflicts(broker, tmp_path):
 
     def command(*arguments):
         return subprocess.run(
-            [BUILD / "mooring", *arguments], cwd=tmp_path, capture_output=True, text=True
+            [BUILD / "mooring", *arguments],
+            cwd=tmp_path,
+            capture_output=True,
+            text=True,
+            check=False,
         )
 
     assert command("update", "Order", "--all", "--set", "state = 'sent'").stdout == "1\n"

@@ -15,6 +15,7 @@ _Query: TypeAlias = tuple[
 ]
 
 def error_kinds() -> list[str]: ...
+
 @final
 class Origin: ...
 
