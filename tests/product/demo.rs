@@ -51,6 +51,24 @@ fn the_demo_needs_only_another_config_or_other_names(store: &Store) {
 on_backends!(the_demo_needs_only_another_config_or_other_names);
 
 #[test]
+fn the_program_of_the_readme_runs_on_its_configs() {
+    let readme = include_str!("../../README.md");
+    let block = |language: &str| {
+        readme.split_once(&format!("```{language}\n")).unwrap().1.split_once("```").unwrap().0
+    };
+    assert_eq!(block("rust"), include_str!("../readme/main.rs"));
+    let folder = tempfile::TempDir::new().unwrap();
+    std::fs::write(folder.path().join("mooring.toml"), block("toml")).unwrap();
+    for (mechanism, file) in [("local", "boats.db"), ("files", "boats/boat.csv")] {
+        let mut program = Command::new(env!("CARGO_BIN_EXE_readme"));
+        program.current_dir(&folder).env("MOORING_MECHANISM", mechanism);
+        let output = program.output().unwrap();
+        assert_eq!(String::from_utf8_lossy(&output.stdout), "1: Tern\n", "{output:?}");
+        assert!(folder.path().join(file).exists());
+    }
+}
+
+#[test]
 fn the_library_depends_on_no_driver() {
     let tree = Command::new(env!("CARGO"))
         .args(["tree", "-p", "mooring", "--all-features", "--prefix", "none"])
