@@ -6,6 +6,15 @@ use tiberius::error::{Error as DriverError, IoErrorKind};
 /// What Babelfish reports for any PostgreSQL error that it has no SQL Server number for.
 const UNMAPPED: u32 = 33_557_097;
 
+/// How Babelfish fails to check a foreign key whose columns have a collation of their own.
+const NO_COLLATION: &str = "could not determine which collation";
+
+fn explained(text: &str) -> String {
+    let advice = "Babelfish cannot check a foreign key of exact text; if this is one, give its \
+                  association foreign_key = false";
+    if text.starts_with(NO_COLLATION) { format!("{text}. {advice}") } else { text.into() }
+}
+
 pub(crate) fn unsupported(message: impl Into<String>) -> Error {
     Error::new(ErrorKind::Unsupported, message)
 }
@@ -20,8 +29,8 @@ pub(crate) fn translate(error: DriverError) -> (Error, bool) {
                 ErrorKind::Database if fatal => ErrorKind::ConnectionLost,
                 kind => kind,
             };
-            let error =
-                Error::new(kind, token.message()).with_engine(token.code(), token.message());
+            let error = Error::new(kind, explained(token.message()))
+                .with_engine(token.code(), token.message());
             return (error, !fatal && kind != ErrorKind::ConnectionLost);
         }
         DriverError::Io { kind: IoErrorKind::TimedOut, .. } => {
@@ -102,7 +111,9 @@ fn kind(code: u32, text: &str) -> ErrorKind {
         {
             Mapping
         }
-        UNMAPPED if says(&["not currently supported", "not supported"]) => Unsupported,
+        UNMAPPED if says(&["not currently supported", "not supported", NO_COLLATION]) => {
+            Unsupported
+        }
         _ => Database,
     }
 }
@@ -129,6 +140,7 @@ mod tests {
             (UNMAPPED, "canceling statement due to lock timeout", Timeout),
             (UNMAPPED, "could not serialize access due to concurrent update", Deadlock),
             (UNMAPPED, "syntax error near 'x'", Database),
+            (UNMAPPED, "could not determine which collation to use", Unsupported),
             (1205, "", Deadlock),
             (3960, "", Deadlock),
             (2601, "", UniqueViolation),
