@@ -42,7 +42,7 @@ git archive HEAD | tar -x -C "$root/share/mooring/src"
 sources=${CARGO_HOME:-$HOME/.cargo}/registry/src
 # shellcheck disable=SC2086
 "$cargo" tree --locked $packages --edges normal --prefix none --format '{p} {l}' |
-    sed 's/ (\*)$//; s/ (proc-macro)//' | grep -v '^mooring' | sort -u |
+    sed 's/ (\*)$//; s/ (proc-macro)//' | grep -v -e '^mooring' -e '^$' | sort -u |
     while read -r crate version licence; do
         printf '\n======== %s %s (%s)\n\n' "$crate" "$version" "$licence"
         find "$sources"/*/"$crate-${version#v}" -maxdepth 1 -type f \
