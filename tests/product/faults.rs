@@ -9,6 +9,7 @@ mod load;
 mod pool;
 mod process;
 mod replicas;
+mod rollbacks;
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};

@@ -2,7 +2,7 @@
 
 use crate::error::{Result, error};
 use crate::graph::node::Verb;
-use crate::graph::write::{Job, write};
+use crate::graph::write::{Job, write, write_all};
 use crate::map::class::ClassMap;
 use crate::map::shape::Shape;
 use crate::object::Object;
@@ -33,9 +33,7 @@ pub(crate) trait Backing {
         verb: Verb,
         objects: &mut [&mut dyn Object],
     ) -> Result<()> {
-        self.run(shape, &mut |context| {
-            write(context, objects, &Job { verbs: &[verb], ..Job::default() }).map(drop)
-        })
+        self.run(shape, &mut |context| write_all(context, objects, verb))
     }
 
     /// Updates `object`, given what it was when it was read.

@@ -25,6 +25,9 @@ use crate::plan::statement::{
 };
 use crate::value::{Value, ValueRef, key_text};
 
+/// A batch of rows to insert is sent when it is this large.
+pub(crate) const BATCH_BYTES: usize = 8 << 20;
+
 pub(crate) struct Engine<'a> {
     pub(crate) connection: &'a mut Connection,
     pub(crate) model: &'a Model,

@@ -8,6 +8,8 @@
 //! 4. `guard` takes the optimistic locks that need a read.
 //! 5. `store` sends the statements, in the order that `order` finds.
 //! 6. `write` gives the objects their keys and versions, and takes them back if the commit fails.
+//!
+//! New objects that are one row each, and need none of that, go by way of `plain`.
 
 mod collect;
 mod decide;
@@ -21,6 +23,8 @@ mod members;
 pub(crate) mod node;
 pub(crate) mod objects;
 pub(crate) mod order;
+mod plain;
+pub(crate) mod rollback;
 pub(crate) mod rules;
 mod store;
 pub(crate) mod walk;

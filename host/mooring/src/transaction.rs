@@ -9,6 +9,7 @@ use mooring_core::request::{Begin, Isolation};
 use crate::backing::{Backed, Backing};
 use crate::broker::Broker;
 use crate::error::{Error, Result, error};
+use crate::graph::rollback;
 use crate::map::shape::Shape;
 use crate::persistence::Persistence;
 use crate::runtime::context::Context;
@@ -17,6 +18,24 @@ use crate::runtime::settings::Settings;
 use crate::runtime::work::Work;
 
 /// How a transaction runs. By default: read committed, with writes, without a time-out, once.
+///
+/// ```
+/// # use mooring::prelude::*;
+/// # #[derive(Persistent)]
+/// # struct Boat { #[mooring(key)] id: i64 }
+/// # let config = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/memory.rs"));
+/// # let broker = Broker::new(config)?;
+/// # broker.register::<Boat>()?.create_schema()?;
+/// use mooring::{Isolation, TransactionOptions};
+///
+/// let options = TransactionOptions::new().isolation(Isolation::Serializable).retries(3);
+/// let id = broker.transaction_with(options, |tx| {
+///     let id = Boat::find().select(Boat::ID.max()).one(tx)?.unwrap_or(0) + 1;
+///     tx.insert(&mut Boat { id }).map(|()| id)
+/// })?;
+/// assert_eq!(id, 1);
+/// # Ok::<(), mooring::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, Default)]
 #[must_use]
 pub struct TransactionOptions {
@@ -302,7 +321,15 @@ pub(crate) fn own_error(error: &dyn std::any::Any) -> Option<&Error> {
 
 impl Drop for Transaction {
     fn drop(&mut self) {
-        self.work.get_mut().release(&self.settings.stores, &self.hub.shared.ledger);
+        let work = self.work.get_mut();
+        work.release(&self.settings.stores, &self.hub.shared.ledger);
+        let overtaken = std::mem::take(&mut work.overtaken);
+        if !overtaken.is_empty() && !std::thread::panicking() {
+            let _ = self.hub.call_under(&self.settings, None, None, |context| {
+                rollback::move_on(context, overtaken);
+                Ok(())
+            });
+        }
     }
 }
 

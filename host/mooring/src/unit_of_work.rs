@@ -10,7 +10,7 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use self::state::State;
+use self::state::{Name, State};
 use crate::backing::{Backed, Backing};
 use crate::broker::Broker;
 use crate::criteria::attribute::{Association, Step};
@@ -72,7 +72,7 @@ pub struct UnitOfWork {
 /// Names an object that a [`UnitOfWork`] owns. One row, as one type, has one handle.
 pub struct Handle<T> {
     unit: u64,
-    slot: usize,
+    name: Name,
     object: PhantomData<fn() -> T>,
 }
 
@@ -86,7 +86,7 @@ impl<T> Copy for Handle<T> {}
 
 impl<T> PartialEq for Handle<T> {
     fn eq(&self, other: &Self) -> bool {
-        (self.unit, self.slot) == (other.unit, other.slot)
+        (self.unit, self.name) == (other.unit, other.name)
     }
 }
 
@@ -94,13 +94,13 @@ impl<T> Eq for Handle<T> {}
 
 impl<T> std::hash::Hash for Handle<T> {
     fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
-        self.slot.hash(state);
+        self.name.hash(state);
     }
 }
 
 impl<T> std::fmt::Debug for Handle<T> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("Handle").field(&self.slot).finish()
+        f.debug_tuple("Handle").field(&self.name).finish()
     }
 }
 
@@ -135,13 +135,13 @@ impl UnitOfWork {
         })
     }
 
-    fn handle<T>(&self, slot: usize) -> Handle<T> {
-        Handle { unit: self.number, slot, object: PhantomData }
+    fn handle<T>(&self, name: Name) -> Handle<T> {
+        Handle { unit: self.number, name, object: PhantomData }
     }
 
-    fn slot<T>(&self, handle: Handle<T>) -> Result<usize> {
+    fn name<T>(&self, handle: Handle<T>) -> Result<Name> {
         if handle.unit == self.number {
-            Ok(handle.slot)
+            Ok(handle.name)
         } else {
             Err(error!(InvalidValue, "the handle belongs to another unit of work"))
         }
@@ -154,7 +154,7 @@ impl UnitOfWork {
     pub fn track<T: Persistent>(&mut self, key: impl IntoKey) -> Result<Option<Handle<T>>> {
         let Some(object) = self.get::<T>(key)? else { return Ok(None) };
         self.with(None, |state, context| state.keep(context.model(), object))
-            .map(|slot| slot.map(|slot| self.handle(slot)))
+            .map(|name| name.map(|name| self.handle(name)))
     }
 
     /// Loads and keeps the objects of a criteria. An object that is kept already stays as it is, and
@@ -164,7 +164,7 @@ impl UnitOfWork {
     /// As for [`Criteria::all`].
     pub fn track_all<T: Storable>(&mut self, criteria: &Criteria<T>) -> Result<Vec<Handle<T>>> {
         let query = Query { with: Vec::new(), ..criteria.query.clone() };
-        let slots = self.with(criteria.target.shape(), |state, context| {
+        let names = self.with(criteria.target.shape(), |state, context| {
             let (model, subject) = (context.model(), context.plans.subject(&criteria.target)?);
             let found: Vec<T> = match load::cascades(model, subject.class) {
                 true => context.tracked(state, |context| {
@@ -172,21 +172,19 @@ impl UnitOfWork {
                 })?,
                 false => objects::matching(context, subject, &query)?,
             };
-            state.reserve(found.len());
-            let slots = found
-                .into_iter()
-                .filter_map(|object| state.keep(model, object).transpose())
-                .collect::<Result<Vec<_>>>()?;
+            let names = state.keep_all(model, subject.class, found)?;
             if !criteria.query.with.is_empty() {
+                let slots = names.iter().map(|name| state.slot(model, *name));
+                let slots = slots.collect::<Result<Vec<_>>>()?;
                 state.expand(
                     context,
                     &slots,
                     Includes::new(model, subject.class, &criteria.query.with)?,
                 )?;
             }
-            Ok(slots)
+            Ok(names)
         })?;
-        Ok(slots.into_iter().map(|slot| self.handle(slot)).collect())
+        Ok(names.into_iter().map(|name| self.handle(name)).collect())
     }
 
     /// Loads an association of kept objects, or a path of them, where it is not loaded yet.
@@ -198,8 +196,9 @@ impl UnitOfWork {
         handles: &[Handle<T>],
         association: impl Association<C>,
     ) -> Result<()> {
-        let slots = handles.iter().map(|handle| self.slot(*handle)).collect::<Result<Vec<_>>>()?;
         self.with(None, |state, context| {
+            let slots = handles.iter().map(|it| state.slot(context.model(), self.name(*it)?));
+            let slots = slots.collect::<Result<Vec<_>>>()?;
             let (model, Some(first)) = (context.model(), slots.first()) else { return Ok(()) };
             let root = &model.classes[Access::to(model, state.object(model, *first)?)?.class.root];
             state.expand(context, &slots, Includes::new(model, root, &[association.into_path()])?)
@@ -214,7 +213,7 @@ impl UnitOfWork {
         self.with(shape_of::<T>(), |state, context| {
             state.add(context.model(), Box::new(object), Verb::Save, true)
         })
-        .map(|slot| self.handle(slot))
+        .map(|slot| self.handle(Name::Slot(slot)))
     }
 
     /// A kept object.
@@ -235,14 +234,14 @@ impl UnitOfWork {
     }
 
     fn lend<T: Storable>(&mut self, handle: Handle<T>, to_edit: bool) -> Result<&mut T> {
-        let slot = self.slot(handle)?;
-        if !self.state.get_mut().is_ready(slot, to_edit) {
-            self.with(None, |state, context| state.ready(context.model(), slot, to_edit))?;
+        let name = self.name(handle)?;
+        if !self.state.get_mut().is_ready(name, to_edit) {
+            self.with(None, |state, context| state.ready(context.model(), name, to_edit))?;
         }
         let object = self
             .state
             .get_mut()
-            .lent(slot)
+            .lent(name)
             .and_then(|object| (object as &mut dyn Any).downcast_mut());
         object.ok_or_else(|| error!(NotFound, "the object was removed"))
     }
@@ -252,8 +251,10 @@ impl UnitOfWork {
     /// # Errors
     /// `NotFound` if it was removed already.
     pub fn remove<T: Storable>(&mut self, handle: Handle<T>) -> Result<()> {
-        let slot = self.slot(handle)?;
-        self.with(None, |state, context| state.remove(context.model(), slot))
+        self.with(None, |state, context| {
+            let slot = state.slot(context.model(), self.name(handle)?)?;
+            state.remove(context.model(), slot)
+        })
     }
 
     /// Leads a to-one association of one kept object to another, whose key may not exist before the
@@ -267,9 +268,10 @@ impl UnitOfWork {
         association: Step<C, D>,
         to: Handle<U>,
     ) -> Result<()> {
-        let (from, to) = (self.slot(from)?, self.slot(to)?);
         self.with(None, |state, context| {
-            state.relate(context.model(), from, association.into_path(), to)
+            let (model, from, to) = (context.model(), self.name(from)?, self.name(to)?);
+            let (from, to) = (state.slot(model, from)?, state.slot(model, to)?);
+            state.relate(model, from, association.into_path(), to)
         })
     }
 

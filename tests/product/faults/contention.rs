@@ -20,7 +20,6 @@ on_backends!(
     old_values_keep_the_books_right,
     row_locks_keep_the_books_right,
     offline_locks_keep_the_books_right,
-    a_rolled_back_object_never_overwrites_another_programs_write,
 );
 on_backends!([Sqlite, Postgres] without_a_lock_the_audit_fails);
 on_backends!([MariaDb, PlainMySql, Postgres, SqlServer] a_deadlock_is_reported_and_retry_finishes_both);
@@ -92,35 +91,4 @@ fn a_deadlock_is_reported_and_retry_finishes_both(store: &Store) {
     errors.dedup();
     assert_eq!(errors, [ErrorKind::Deadlock]);
     assert_eq!([hits(&broker, 1), hits(&broker, 2)], [2, 2]);
-}
-
-#[derive(Persistent, Clone, Debug, PartialEq)]
-struct Page {
-    #[mooring(key)]
-    id: i64,
-    text: String,
-    #[mooring(version)]
-    revision: i64,
-}
-
-/// The other program gives the row the very version that the rollback left in the object.
-fn a_rolled_back_object_never_overwrites_another_programs_write(store: &Store) {
-    let (here, there) = (store.broker(""), store.broker(""));
-    here.register::<Page>().unwrap().create_schema().unwrap();
-    let mut stored = Page { id: 1, text: String::new(), revision: 0 };
-    here.insert(&mut stored).unwrap();
-    for page in [stored, Page { id: 2, text: String::new(), revision: 0 }] {
-        let [mut mine, mut theirs] =
-            ["mine", "theirs"].map(|text| Page { text: text.into(), ..page.clone() });
-        here.begin().save(&mut mine).unwrap();
-        there.save(&mut theirs).unwrap();
-        assert_eq!(mine.revision, theirs.revision);
-
-        let options = TransactionOptions::new().retries(3);
-        let outcome = here.transaction_with(options, |tx| tx.save(&mut mine));
-        assert_eq!(outcome.map_err(|error| error.kind()), Err(ErrorKind::Conflict));
-        here.refresh(&mut mine).unwrap();
-        assert_eq!(mine, theirs);
-        here.save(&mut mine).unwrap();
-    }
 }

@@ -7,6 +7,7 @@ use crate::kit::{Kit, fails};
 
 cases! {
     a_row_has_one_state_by_whatever_route_it_is_loaded,
+    objects_that_were_only_read_are_found_again_and_follow_their_rows,
     a_commit_writes_only_the_changed_columns,
     a_commit_with_nothing_changed_sends_nothing,
     a_commit_passes_new_keys_to_children_and_follows_collections,
@@ -103,6 +104,31 @@ fn a_row_has_one_state_by_whatever_route_it_is_loaded(kit: &Kit) -> Result<()> {
     assert_eq!(work.get::<Sailor>(ask)?.map(|ask| ask.name), Some("Ask".into()));
     work.commit()?;
     assert_eq!(sailors(&broker)?, named(&[("Cai", 15), ("Cai", 0)]));
+    Ok(())
+}
+
+fn objects_that_were_only_read_are_found_again_and_follow_their_rows(kit: &Kit) -> Result<()> {
+    let (broker, _, [ask, bo]) = stored(kit)?;
+    let (mut work, all) = (broker.unit_of_work(), Sailor::find().order_by(Sailor::NAME));
+    let handles = work.track_all(&all)?;
+    Sailor::find().update(&broker, [Sailor::MILES.set(3)])?;
+    let mut copy = Sailor { id: bo, ..Sailor::default() };
+    work.refresh(&mut copy)?;
+    assert_eq!([work.object(handles[0])?.miles, work.object(handles[1])?.miles], [0, 3]);
+    assert_eq!(work.track_all(&all)?, handles);
+
+    let mut work = broker.unit_of_work();
+    let handles = work.track_all(&all)?;
+    work.remove(handles[1])?;
+    assert_eq!(work.track_all(&all)?, handles[..1]);
+
+    let mut work = broker.unit_of_work();
+    let handles = work.track_all(&all)?;
+    work.delete(&copy)?;
+    fails(work.object(handles[1]), ErrorKind::NotFound);
+    assert_eq!(track::<Sailor>(&mut work, ask)?, handles[0]);
+    work.commit()?;
+    assert_eq!(sailors(&broker)?, named(&[("Ask", 3)]));
     Ok(())
 }
 

@@ -7,6 +7,7 @@ use crate::error::{Result, error};
 use crate::map::class::{AssociationMap, ClassMap, Generator, Route};
 use crate::map::spec::Cascade;
 use crate::object::access::{Access, Values};
+use crate::object::link::Keys;
 use crate::object::{Object, deep};
 use crate::value::{Key, Value};
 
@@ -19,7 +20,7 @@ struct Holder<'a, 'm> {
     owner: usize,
     association: &'m AssociationMap,
     index: usize,
-    seen: &'a [Key],
+    seen: &'a Keys,
 }
 
 pub(super) struct Collector<'a, 'm> {
@@ -31,8 +32,13 @@ pub(super) struct Collector<'a, 'm> {
 
 /// Whether the object asks for a generated key. For a struct, a plain zero does.
 pub(crate) fn lacks_key(class: &ClassMap, values: &Values, typed: bool) -> bool {
-    let unset = |value: &Value| value.is_null() || typed && !class.optional_key && is_blank(value);
-    class.generator != Generator::Assigned && values[class.key[0]].as_ref().is_none_or(unset)
+    is_unset(class, values[class.key[0]].as_ref().unwrap_or(&Value::Null), typed)
+}
+
+/// The same, given the first part of its key.
+pub(super) fn is_unset(class: &ClassMap, key: &Value, typed: bool) -> bool {
+    class.generator != Generator::Assigned
+        && (key.is_null() || typed && !class.optional_key && is_blank(key))
 }
 
 impl<'m> Collector<'_, 'm> {

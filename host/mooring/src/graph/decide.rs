@@ -5,11 +5,11 @@ use foldhash::HashMap;
 
 use super::fetch::{self, Stored};
 use super::node::{Action, Graph, Node};
+use super::rollback;
 use super::rules::ClassRules;
 use crate::error::{Conflict, Error, Result, error};
 use crate::map::class::ClassMap;
 use crate::runtime::context::Context;
-use crate::runtime::ledger::Identity;
 use crate::value::Value;
 
 /// The error for a row that should be there and is not.
@@ -37,21 +37,20 @@ pub(crate) fn check_writable(class: &ClassMap) -> Result<()> {
 }
 
 pub(super) fn decide<'m>(context: &mut Context<'m>, graph: &mut Graph<'m>) -> Result<()> {
-    for node in graph.nodes.iter_mut().filter(|node| node.action != Action::Keep) {
-        if node.before.is_none() || node.is_removed() {
+    for node in graph.nodes.iter_mut().filter(|node| node.action != Action::Keep || node.verify) {
+        if node.action != Action::Keep && (node.before.is_none() || node.is_removed()) {
             check_writable(node.class)?;
         }
         node.expected = node.version();
         if node.action == Action::Save && node.expected.is_some_and(|version| version != 0) {
             node.action = Action::Update;
         }
-        if context.shared.ledger.is_used() && !node.pending {
-            recognise(context, node);
-        }
+        rollback::recognise(context, node);
     }
     let must_read = |node: &Node<'m>| match node.action {
         Action::Save => true,
         Action::Keep | Action::Insert => false,
+        _ if rollback::was_new(node) => true,
         _ if node.action == Action::Update
             && node.before.is_some()
             && node.changed().next().is_none() =>
@@ -97,42 +96,9 @@ pub(super) fn decide<'m>(context: &mut Context<'m>, graph: &mut Graph<'m>) -> Re
     Ok(())
 }
 
-/// Takes an object for what it was before a rolled-back transaction wrote to it.
-fn recognise(context: &mut Context<'_>, node: &mut Node<'_>) {
-    let row = Identity::new(context.model(), node.class, node.key());
-    let Some(entry) = context.shared.ledger.take(&row) else { return };
-    context
-        .work
-        .transaction
-        .iter_mut()
-        .for_each(|transaction| transaction.undo.push((row.clone(), entry)));
-    node.undone = Some(entry);
-    if node
-        .expected
-        .is_none_or(|version| entry.before.unwrap_or(0) < version && version <= entry.left)
-    {
-        node.expected = node.expected.map(|_| entry.before.unwrap_or(0));
-        if entry.before.is_none() && node.action == Action::Update && node.before.is_none() {
-            node.action = Action::Save;
-        }
-    }
-}
-
-/// Has the ledger drop its entry for a row that someone else has written since, so that an object
-/// that is read anew can be saved.
-pub(super) fn overtaken(context: &mut Context<'_>, node: &Node<'_>) -> Error {
-    let row = Identity::new(context.model(), node.class, node.key());
-    if let Some(transaction) = context.work.transaction.as_mut().filter(|_| node.undone.is_some()) {
-        transaction.undo.retain(|(other, _)| *other != row);
-        context.work.overtaken = node.expected.map(|version| Box::new((row, version)));
-    }
-    node.about(Error::conflicted(Conflict::Changed))
-}
-
 fn settle<'m>(context: &mut Context<'m>, node: &mut Node<'m>, stored: Stored<'m>) -> Result<()> {
-    if node.undone.is_some_and(|entry| entry.before.is_none()) && node.action == Action::Save {
-        // Another process has taken the key that this object was given before the rollback.
-        return Err(overtaken(context, node));
+    if rollback::was_new(node) {
+        return Err(rollback::key_taken(context, node, &stored.values));
     }
     if !node.class.family.contains(&stored.class.id) {
         return Err(node.about(error!(

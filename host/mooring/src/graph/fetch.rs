@@ -1,5 +1,7 @@
 //! Reads rows as plain values, for the host's own use.
 
+use std::ops::Range;
+
 use mooring_core::{Batch, Row};
 
 use crate::criteria::filter::Node;
@@ -41,7 +43,9 @@ impl<'m> Stored<'m> {
 
 /// Keys as flat lists. Composite keys cannot travel as one parameter, so those come in parts.
 pub(crate) fn lists(width: usize, keys: impl IntoIterator<Item = Key>) -> Vec<Vec<Value>> {
-    let flat: Vec<Value> = keys.into_iter().flatten().collect();
+    let keys = keys.into_iter();
+    let mut flat = Vec::with_capacity(width * keys.size_hint().0);
+    keys.for_each(|key| flat.extend(key));
     match width {
         _ if flat.is_empty() => Vec::new(),
         1 => vec![flat],
@@ -93,23 +97,31 @@ pub(crate) fn among<'m>(
     Ok(found)
 }
 
-/// Shows `each` the rows that an association leads to from `keys`, with the key that led to each.
-pub(crate) fn each_member(
+/// Shows `each` the rows that an association leads to from `keys`: a key, and a run of rows that it
+/// led to, as positions in a batch.
+pub(crate) fn each_run(
     context: &mut Context<'_>,
     association: &AssociationMap,
     selection: &Selection,
     keys: impl IntoIterator<Item = Key>,
     deleted: Deleted,
-    mut each: impl FnMut(&Key, Row<'_>) -> Result<()>,
+    mut each: impl FnMut(&Key, &Batch, Range<usize>) -> Result<()>,
 ) -> Result<()> {
     for list in lists(association.by_names.len(), keys) {
         let read = Read::members(context.model(), association, selection, list, deleted)?;
         let mut key = Key::new();
         context.read(&read, &mut |rows: &Batch| {
-            for row in rows.rows() {
+            let mut start = 0;
+            while start < rows.len() {
+                let first = rows.row(start);
+                let differs = |nth: &usize| {
+                    read.marks.iter().any(|at| rows.row(*nth).get(*at) != first.get(*at))
+                };
+                let end = (start + 1..rows.len()).find(differs).unwrap_or(rows.len());
                 key.clear();
-                key.extend(read.marks.iter().map(|at| row.get(*at).to_value()));
-                each(&key, row)?;
+                read.marks.iter().for_each(|at| key.push(first.get(*at).to_value()));
+                each(&key, rows, start..end)?;
+                start = end;
             }
             Ok(true)
         })?;
@@ -127,8 +139,10 @@ pub(crate) fn members<'m>(
     let model = context.model();
     let (selection, mut found) =
         (context.plans.records(&model.classes[association.target]).objects()?, Vec::new());
-    each_member(context, association, selection, keys, deleted, |key, row| {
-        found.push((key.clone(), Stored::read(model, selection, row)?));
+    each_run(context, association, selection, keys, deleted, |key, rows, run| {
+        for row in run.map(|at| rows.row(at)) {
+            found.push((key.clone(), Stored::read(model, selection, row)?));
+        }
         Ok(())
     })?;
     Ok(found)

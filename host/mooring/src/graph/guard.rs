@@ -4,9 +4,10 @@
 use foldhash::HashMap;
 use mooring_core::Capability;
 
-use super::decide::{check_writable, gone, is_marked, overtaken};
+use super::decide::{check_writable, gone, is_marked};
 use super::fetch;
 use super::node::{Action, Graph, Node};
+use super::rollback::{overtaken, recognise};
 use crate::error::{Result, error};
 use crate::map::class::ClassId;
 use crate::object::access::pick;
@@ -78,6 +79,7 @@ pub(super) fn touch_aggregates<'m>(
                     class.version.zip(read).map(|(version, read)| read.get(version))
                 {
                     owner.expected = Some(*version);
+                    recognise(context, &mut owner);
                 }
                 match at {
                     Some(at) => graph.nodes[at] = owner,

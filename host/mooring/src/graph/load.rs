@@ -1,6 +1,9 @@
 //! Loads associations: one statement for each, however many objects there are.
 
+use std::ops::Range;
+
 use foldhash::{HashMap, HashSet};
+use mooring_core::Batch;
 
 use super::fetch;
 use crate::criteria::Deleted;
@@ -215,7 +218,9 @@ impl<'m> Loader<'_, 'm> {
             &model.classes[association.owner].key
         };
         let mut by_key: HashMap<Key, smallvec::SmallVec<[usize; 1]>> = HashMap::default();
-        let mut shape = None;
+        by_key.reserve(holders.len());
+        // In the owners' order, which is mostly that of the keys, they are quick to sort.
+        let (mut keys, mut shape) = (Vec::with_capacity(holders.len()), None);
         for (at, ((object, _), access)) in holders.iter_mut().enumerate() {
             let key = access.pick(&**object, by)?;
             if let Some(link) = object.link(name) {
@@ -226,41 +231,37 @@ impl<'m> Loader<'_, 'm> {
                 shape = link.target();
             }
             if !key.iter().any(Value::is_null) {
-                by_key.entry(key).or_default().push(at);
+                let places = by_key.entry(key.clone()).or_default();
+                keys.extend(places.is_empty().then_some(key));
+                places.push(at);
             }
         }
         let selection =
             shape.map_or(Ok(plans.records(target)), |shape| plans.typed(shape))?.objects()?;
         let mut found = vec![false; holders.len()];
         let mut tracker = self.context.tracker.take();
-        let outcome = fetch::each_member(
-            self.context,
-            association,
-            selection,
-            by_key.keys().cloned(),
-            Deleted::Hidden,
-            |key, row| {
-                let layout = selection.layout(row)?;
-                layout.check_required(row)?;
-                for at in by_key.get(key).into_iter().flatten() {
-                    let Some(link) = holders[*at].0.0.link(name) else { continue };
-                    found[*at] = true;
+        let take_run = |key: &Key, rows: &Batch, run: Range<usize>| {
+            for at in by_key.get(key).into_iter().flatten() {
+                let Some(link) = holders[*at].0.0.link(name) else { continue };
+                found[*at] = true;
+                link.reserve(run.len());
+                for row in run.clone().map(|nth| rows.row(nth)) {
+                    let layout = selection.layout(row)?;
+                    layout.check_required(row)?;
                     let member = link.push(&mut Reader::new(row, layout))?;
-                    if !tracker
-                        .as_mut()
-                        .zip(member)
-                        .map_or(Ok(true), |(tracker, member)| tracker.loaded(model, member))?
+                    if let Some((tracker, member)) = tracker.as_mut().zip(member)
+                        && !tracker.loaded(model, member)?
                     {
                         link.pop();
                     } else if let Some(memory) = link.memory().filter(|_| association.is_many()) {
-                        memory.seen.push(
-                            selection.key().iter().map(|at| row.get(*at).to_value()).collect(),
-                        );
+                        memory.seen.push(selection.key().iter().map(|at| row.get(*at)));
                     }
                 }
-                Ok(())
-            },
-        );
+            }
+            Ok(())
+        };
+        let outcome =
+            fetch::each_run(self.context, association, selection, keys, Deleted::Hidden, take_run);
         self.context.tracker = tracker;
         outcome?;
         if association.is_many() {

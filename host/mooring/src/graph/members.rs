@@ -31,16 +31,15 @@ impl Collection<'_> {
     /// Those that it held and holds no more.
     fn missing(&self, current: &[Key]) -> HashSet<Key> {
         let unsure = self.memory.unsure.iter().flatten();
-        if self.memory.seen == current && self.memory.unsure.is_none() {
+        if self.memory.seen.equals(current) && self.memory.unsure.is_none() {
             return HashSet::default();
         }
         let current: HashSet<_> = current.iter().collect();
         self.memory
             .seen
             .iter()
-            .chain(unsure)
+            .chain(unsure.cloned())
             .filter(|key| !current.contains(key))
-            .cloned()
             .collect()
     }
 }
@@ -138,7 +137,7 @@ pub(super) fn links_differ(graph: &Graph<'_>, collection: &Collection<'_>) -> bo
         && !owner.is_removed()
         && (memory.assigned || memory.unsure.is_some() || owner.action == Action::Insert || {
             let keys = collection.keys(graph);
-            keys.len() != collection.members.len() || keys != memory.seen
+            keys.len() != collection.members.len() || !memory.seen.equals(&keys)
         })
 }
 

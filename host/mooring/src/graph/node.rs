@@ -65,7 +65,7 @@ pub(crate) struct Node<'m> {
     pub(crate) typed: bool,
     /// The node whose delete cascaded to this one.
     pub(crate) doomed_by: Option<(usize, &'m AssociationMap)>,
-    /// What a rolled-back transaction did to its row.
+    /// What a rolled-back write left in its object, if the object is taken to have had one.
     pub(crate) undone: Option<crate::runtime::ledger::Entry>,
 }
 

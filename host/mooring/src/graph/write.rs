@@ -12,16 +12,14 @@ use super::node::{Action, Graph, Node, Verb};
 use super::rules::{ClassRules, changed_key, events};
 use super::store::Writer;
 use super::walk::walk;
-use super::{decide, doom, guard, integrity, members};
-use crate::error::{ErrorKind, Result, error};
-use crate::map::class::{ClassId, Generator, Route};
-use crate::map::model::Model;
+use super::{decide, doom, guard, integrity, members, plain, rollback};
+use crate::error::{Error, ErrorKind, Result, error};
+use crate::map::class::{ClassId, Route};
 use crate::map::shape::Event;
 use crate::object::Object;
 use crate::object::access::{Access, Values};
 use crate::object::link::Memory;
 use crate::runtime::context::Context;
-use crate::runtime::ledger::{Entry, Identity};
 use crate::value::Value;
 
 /// What one write is asked to do.
@@ -46,6 +44,28 @@ pub(crate) struct Job<'a, 'm> {
     pub(crate) without_rules: bool,
 }
 
+/// Saves, inserts or updates the objects. If that fails, they are as they were.
+pub(crate) fn write_all(
+    context: &mut Context<'_>,
+    objects: &mut [&mut dyn Object],
+    verb: Verb,
+) -> Result<()> {
+    let job = Job { verbs: &[verb], ..Job::default() };
+    match plain::insert(context, objects, verb) {
+        None => write(context, objects, &job).map(drop),
+        Some(Err(why)) if is_nameless(&why) => Err(match collect(context, objects, &job) {
+            Ok(graph) => integrity::explain(context, &graph, why),
+            Err(_) => why,
+        }),
+        Some(outcome) => outcome,
+    }
+}
+
+/// Whether the store has refused a foreign key, and only a look at the rows can say whose.
+fn is_nameless(why: &Error) -> bool {
+    why.kind() == ErrorKind::ForeignKeyViolation && why.key().is_none()
+}
+
 /// Writes the objects, and what the job adds. If that fails, the objects are as they were.
 pub(crate) fn write<'m>(
     context: &mut Context<'m>,
@@ -59,12 +79,11 @@ pub(crate) fn write<'m>(
         let mut rules = Rules(HashMap::default());
         let mut graph = prepare(context, objects, job, &mut rules)?;
         if let Err(why) = (Writer { context, graph: &mut graph }).store() {
-            let nameless = why.kind() == ErrorKind::ForeignKeyViolation && why.key().is_none();
-            refused = nameless.then_some(graph);
+            refused = is_nameless(&why).then_some(graph);
             return Err(why);
         }
         integrity::check(context, &graph)?;
-        note_for_rollback(context, &graph);
+        rollback::note(context, &graph);
         walk(model, objects, job.everything, &mut |visit, access, object| {
             let node = &graph.nodes[graph.visits[visit]];
             for at in node.assigned.iter().filter(|at| **at < access.class.attributes.len()) {
@@ -97,32 +116,13 @@ pub(crate) fn write<'m>(
         }
         _ => {}
     }
-    if let Some(overtaken) = context.work.overtaken.take() {
-        restore_version(model, objects, job, &overtaken)?;
+    if !context.work.overtaken.is_empty() && context.work.transaction.is_none() {
+        let rows = std::mem::take(&mut context.work.overtaken);
+        rollback::move_on(context, rows);
     }
     outcome.map_err(|why| match refused {
         Some(graph) => integrity::explain(context, &graph, why),
         None => why,
-    })
-}
-
-/// Takes from an object the version that a rolled-back write left in it. Someone else has given its
-/// row that version, so the next try would pass for an up-to-date one.
-#[cold]
-fn restore_version(
-    model: &Model,
-    objects: &mut [&mut dyn Object],
-    job: &Job<'_, '_>,
-    (row, version): &(Identity, i64),
-) -> Result<()> {
-    walk(model, objects, job.everything, &mut |_, access, object| {
-        let key = access.pick(object, &access.class.key);
-        match access.class.version {
-            Some(at) if key.is_ok_and(|key| Identity::new(model, access.class, key) == *row) => {
-                access.set(object, at, Some(&Value::Int(*version)))
-            }
-            _ => Ok(()),
-        }
     })
 }
 
@@ -133,14 +133,9 @@ fn prepare<'m>(
     job: &Job<'_, 'm>,
     rules: &mut Rules<'m>,
 ) -> Result<Graph<'m>> {
-    let undo_length =
-        context.work.transaction.as_ref().map_or(0, |transaction| transaction.undo.len());
     let mut graph = collect(context, objects, job)?;
     if !job.without_rules && rules.on_structs(context, &graph, objects, job, Phase::Before)? {
         // The rules may have changed anything, so the objects are read anew.
-        if let Some(transaction) = &mut context.work.transaction {
-            context.shared.ledger.undone(transaction.undo.drain(undo_length..));
-        }
         graph = collect(context, objects, job)?;
         rules.on_structs(context, &graph, objects, job, Phase::Validate)?;
     }
@@ -230,30 +225,6 @@ fn collect<'m>(
     Ok(graph)
 }
 
-/// Tells the transaction what its rollback would leave wrong in the objects.
-fn note_for_rollback(context: &mut Context<'_>, graph: &Graph<'_>) {
-    let Some(transaction) =
-        context.work.transaction.as_mut().filter(|transaction| transaction.explicit)
-    else {
-        return;
-    };
-    let mut visited = vec![false; graph.nodes.len()];
-    graph.visits.iter().for_each(|at| visited[*at] = true);
-    for (node, _) in graph.nodes.iter().zip(visited).filter(|(_, visited)| *visited) {
-        let counted = matches!(node.class.generator, Generator::Identity | Generator::HighLow)
-            && node.assigned.contains(&node.class.key[0]);
-        let before = match node.action {
-            Action::Insert if counted || node.class.version.is_some() => None,
-            Action::Update if node.class.version.is_some() => node.expected,
-            _ => continue,
-        };
-        transaction.undo.push((
-            Identity::new(graph.model, node.class, node.key()),
-            Entry { before, left: node.version().unwrap_or(0) },
-        ));
-    }
-}
-
 /// Has each loaded association remember what was saved. That is `unsure` until a commit.
 fn remember(
     graph: &Graph<'_>,
@@ -274,7 +245,7 @@ fn remember(
             {
                 *memory = Memory {
                     assigned: false,
-                    seen: collection.keys(graph),
+                    seen: collection.keys(graph).into_iter().collect(),
                     unsure: unsure.then(|| left.collect()),
                 };
             }

@@ -15,7 +15,7 @@ pub(crate) type Values = Vec<Option<Value>>;
 #[derive(Clone, Copy)]
 pub(crate) struct Access<'m> {
     pub(crate) class: &'m ClassMap,
-    binding: Option<&'m Binding>,
+    pub(crate) binding: Option<&'m Binding>,
 }
 
 impl<'m> Access<'m> {
@@ -56,7 +56,9 @@ impl<'m> Access<'m> {
                 error!(InvalidValue, "is needed here, but the object does not have it"),
             )),
         };
-        attributes.iter().map(pick).collect()
+        let mut key = Key::new();
+        attributes.iter().try_for_each(|at| pick(at).map(|value| key.push(value)))?;
+        Ok(key)
     }
 
     /// Every attribute, fitted to its type.

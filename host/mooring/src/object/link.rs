@@ -6,7 +6,7 @@ use super::reader::Reader;
 use super::{Object, Storable, deep};
 use crate::error::{Error, Result, error};
 use crate::map::shape::Shape;
-use crate::value::Key;
+use crate::value::{Key, Value, ValueRef};
 
 /// A [`One`] or a [`Many`], behind `dyn`.
 pub trait Link: Send {
@@ -18,6 +18,8 @@ pub trait Link: Send {
     fn clear(&mut self);
     /// Makes it not loaded.
     fn unload(&mut self);
+    /// Makes room for so many more members.
+    fn reserve(&mut self, more: usize);
     /// Adds the object in a row, and gives it.
     fn push(&mut self, row: &mut Reader<'_>) -> Result<Option<&mut dyn Object>>;
     /// Removes the object added last.
@@ -36,9 +38,63 @@ pub struct Memory {
     pub(crate) assigned: bool,
     /// The keys of its members when it was loaded or last saved. Only those can have left it: a
     /// member that someone else added since is not taken for one that the application removed.
-    pub(crate) seen: Vec<Key>,
+    pub(crate) seen: Keys,
     /// It was saved in a transaction that may since have been rolled back, and these had left it.
     pub(crate) unsure: Option<Box<[Key]>>,
+}
+
+/// A list of keys. Most are single integers, and a few of those take no allocation.
+#[derive(Clone, Default)]
+pub(crate) struct Keys {
+    numbers: smallvec::SmallVec<[i64; 6]>,
+    /// The keys from the first on that is not one integer.
+    rest: Vec<Key>,
+}
+
+impl Keys {
+    #[inline]
+    pub(crate) fn push<'v>(&mut self, mut key: impl ExactSizeIterator<Item = ValueRef<'v>>) {
+        match (key.len(), key.next()) {
+            (1, Some(ValueRef::Int(number))) if self.rest.is_empty() => self.numbers.push(number),
+            (_, first) => self.rest.push(first.into_iter().chain(key).map(Value::from).collect()),
+        }
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = Key> {
+        let numbers = self.numbers.iter().map(|number| Key::from([Value::Int(*number)]));
+        numbers.chain(self.rest.iter().cloned())
+    }
+
+    pub(crate) fn contains(&self, key: &Key) -> bool {
+        matches!(key.as_slice(), [Value::Int(number)] if self.numbers.contains(number))
+            || self.rest.contains(key)
+    }
+
+    pub(crate) fn equals(&self, keys: &[Key]) -> bool {
+        self.numbers.len() + self.rest.len() == keys.len()
+            && self.iter().zip(keys).all(|(own, other)| own == *other)
+    }
+}
+
+impl FromIterator<Key> for Keys {
+    fn from_iter<I: IntoIterator<Item = Key>>(keys: I) -> Self {
+        let mut all = Self::default();
+        keys.into_iter().for_each(|key| all.push(key.iter().map(Value::as_ref)));
+        all
+    }
+}
+
+/// A loaded association. It is boxed, so that one which is not loaded adds only a word to its struct.
+#[derive(Clone)]
+struct Loaded<T> {
+    members: Vec<T>,
+    memory: Memory,
+}
+
+impl<T> Loaded<T> {
+    fn new(members: Vec<T>, assigned: bool) -> Box<Self> {
+        Box::new(Self { members, memory: Memory { assigned, ..Memory::default() } })
+    }
 }
 
 fn not_loaded() -> Error {
@@ -54,7 +110,7 @@ fn not_loaded() -> Error {
 /// assert_eq!(Many::from(vec![Record::new("Line")]).get()?.len(), 1);
 /// # Ok::<(), mooring::Error>(())
 /// ```
-pub struct Many<T>(Option<(Vec<T>, Memory)>);
+pub struct Many<T>(Option<Box<Loaded<T>>>);
 
 impl<T> Many<T> {
     /// A loaded association without members. Saving it removes the stored ones.
@@ -72,7 +128,7 @@ impl<T> Many<T> {
     /// # Errors
     /// `NotLoaded`.
     pub fn get(&self) -> Result<&[T]> {
-        self.0.as_ref().map(|(members, _)| members.as_slice()).ok_or_else(not_loaded)
+        self.0.as_ref().map(|loaded| loaded.members.as_slice()).ok_or_else(not_loaded)
     }
 
     /// The members, to add to, remove from or reorder.
@@ -80,7 +136,7 @@ impl<T> Many<T> {
     /// # Errors
     /// `NotLoaded`.
     pub fn get_mut(&mut self) -> Result<&mut Vec<T>> {
-        self.0.as_mut().map(|(members, _)| members).ok_or_else(not_loaded)
+        self.0.as_mut().map(|loaded| &mut loaded.members).ok_or_else(not_loaded)
     }
 
     /// Takes the members out, and leaves it not loaded.
@@ -88,14 +144,14 @@ impl<T> Many<T> {
     /// # Errors
     /// `NotLoaded`.
     pub fn take(&mut self) -> Result<Vec<T>> {
-        self.0.take().map(|(members, _)| members).ok_or_else(not_loaded)
+        self.0.take().map(|loaded| loaded.members).ok_or_else(not_loaded)
     }
 }
 
 /// A loaded association. Saving it replaces the stored members with these.
 impl<T> From<Vec<T>> for Many<T> {
     fn from(members: Vec<T>) -> Self {
-        Self(Some((members, Memory { assigned: true, ..Memory::default() })))
+        Self(Some(Loaded::new(members, true)))
     }
 }
 
@@ -109,7 +165,30 @@ impl<T> FromIterator<T> for Many<T> {
 ///
 /// The struct also has a field for the foreign key. An association that the application made or
 /// [set](Self::set) fills that field when it is saved; otherwise the field decides.
-pub struct One<T>(Option<(Vec<T>, Memory)>);
+///
+/// ```
+/// # use mooring::prelude::*;
+/// # #[derive(Persistent)]
+/// # struct Port { #[mooring(key)] id: i64, name: String }
+/// #[derive(Persistent)]
+/// struct Boat {
+///     #[mooring(key)]
+///     id: i64,
+///     home_id: i64,
+///     #[mooring(cascade(save))]
+///     home: One<Port>,
+/// }
+///
+/// # let config = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/memory.rs"));
+/// # let broker = Broker::new(config)?;
+/// # broker.register::<Boat>()?.create_schema()?;
+/// broker.save(&mut Boat { id: 1, home_id: 0, home: One::new(Port { id: 7, name: "Bergen".into() }) })?;
+/// let boats = Boat::find().with(Boat::HOME).all(&broker)?;
+/// assert_eq!(boats[0].home_id, 7);
+/// assert_eq!(boats[0].home.get()?.map(|port| port.name.as_str()), Some("Bergen"));
+/// # Ok::<(), mooring::Error>(())
+/// ```
+pub struct One<T>(Option<Box<Loaded<T>>>);
 
 impl<T> One<T> {
     /// An association to `target`.
@@ -127,7 +206,7 @@ impl<T> One<T> {
     /// # Errors
     /// `NotLoaded`.
     pub fn get(&self) -> Result<Option<&T>> {
-        self.0.as_ref().map(|(target, _)| target.first()).ok_or_else(not_loaded)
+        self.0.as_ref().map(|loaded| loaded.members.first()).ok_or_else(not_loaded)
     }
 
     /// The object, to change.
@@ -135,7 +214,7 @@ impl<T> One<T> {
     /// # Errors
     /// `NotLoaded`.
     pub fn get_mut(&mut self) -> Result<Option<&mut T>> {
-        self.0.as_mut().map(|(target, _)| target.first_mut()).ok_or_else(not_loaded)
+        self.0.as_mut().map(|loaded| loaded.members.first_mut()).ok_or_else(not_loaded)
     }
 
     /// Leads it to another object, or to none.
@@ -148,22 +227,19 @@ impl<T> One<T> {
     /// # Errors
     /// `NotLoaded`.
     pub fn take(&mut self) -> Result<Option<T>> {
-        self.0.take().map(|(mut target, _)| target.pop()).ok_or_else(not_loaded)
+        self.0.take().map(|mut loaded| loaded.members.pop()).ok_or_else(not_loaded)
     }
 }
 
 impl<T> From<Option<T>> for One<T> {
     fn from(target: Option<T>) -> Self {
-        Self(Some((
-            target.map(|target| vec![target]).unwrap_or_default(),
-            Memory { assigned: true, ..Memory::default() },
-        )))
+        Self(Some(Loaded::new(target.map(|target| vec![target]).unwrap_or_default(), true)))
     }
 }
 
 // A chain of objects may be 100,000 deep, so whatever recurses through a link makes room on the stack.
 macro_rules! link {
-    ($($name:ident, $first:literal;)*) => {$(
+    ($($name:ident),*) => {$(
         impl<T> Default for $name<T> {
             fn default() -> Self {
                 Self(None)
@@ -187,7 +263,7 @@ macro_rules! link {
 
         impl<T: PartialEq> PartialEq for $name<T> {
             fn eq(&self, other: &Self) -> bool {
-                deep(|| self.0.as_ref().map(|(mine, _)| mine) == other.0.as_ref().map(|(theirs, _)| theirs))
+                deep(|| self.0.as_ref().map(|mine| &mine.members) == other.0.as_ref().map(|theirs| &theirs.members))
             }
         }
 
@@ -208,42 +284,44 @@ macro_rules! link {
             }
 
             fn memory(&mut self) -> Option<&mut Memory> {
-                self.0.as_mut().map(|(_, memory)| memory)
+                self.0.as_mut().map(|loaded| &mut loaded.memory)
             }
 
             fn clear(&mut self) {
-                *self = Self(Some(Default::default()));
+                *self = Self(Some(Loaded::new(Vec::new(), false)));
             }
 
             fn unload(&mut self) {
                 *self = Self(None);
             }
 
-            fn push(&mut self, row: &mut Reader<'_>) -> Result<Option<&mut dyn Object>> {
-                let (members, _) = self.0.get_or_insert_default();
-                if members.is_empty() {
-                    members.reserve_exact($first);
+            fn reserve(&mut self, more: usize) {
+                match self.0.as_mut().map(|loaded| &mut loaded.members) {
+                    Some(members) if members.is_empty() => members.reserve_exact(more),
+                    Some(members) => members.reserve(more),
+                    None => {}
                 }
+            }
+
+            fn push(&mut self, row: &mut Reader<'_>) -> Result<Option<&mut dyn Object>> {
+                let members = &mut self.0.get_or_insert_with(|| Loaded::new(Vec::new(), false)).members;
                 members.push(T::read(row)?);
                 Ok(members.last_mut().map(|member| member as _))
             }
 
             fn pop(&mut self) {
-                self.0.as_mut().and_then(|(members, _)| members.pop());
+                self.0.as_mut().and_then(|loaded| loaded.members.pop());
             }
 
             fn retain(&mut self, passes: &mut dyn FnMut(&dyn Object) -> bool) {
-                self.0.iter_mut().for_each(|(members, _)| members.retain(|member| passes(member)));
+                self.0.iter_mut().for_each(|loaded| loaded.members.retain(|member| passes(member)));
             }
 
             fn members<'a>(&'a mut self, all: &mut Vec<&'a mut dyn Object>) {
-                all.extend(self.0.iter_mut().flat_map(|(members, _)| members).map(|member| member as &mut dyn Object));
+                all.extend(self.0.iter_mut().flat_map(|loaded| &mut loaded.members).map(|member| member as &mut dyn Object));
             }
         }
     )*};
 }
 
-link! {
-    One, 1;
-    Many, 4;
-}
+link!(One, Many);

@@ -13,7 +13,7 @@ use mooring_core::Capability;
 use mooring_core::request::{Begin, Isolation};
 use parking_lot::Mutex;
 
-use super::ledger::{Entry, Identity, Ledger};
+use super::ledger::{Ledger, Mark, Overtaken, Traces};
 use super::store::Store;
 use crate::engine::statements::Connection;
 use crate::error::{Error, ErrorKind, Result, error};
@@ -58,10 +58,9 @@ pub(crate) struct TransactionState {
     writes_to: Option<usize>,
     /// Why it can only be rolled back.
     pub(crate) failure: Option<Error>,
-    /// For each savepoint, the length of `undo` when it was set.
-    savepoints: Vec<usize>,
-    /// What the ledger must learn if this is rolled back.
-    pub(crate) undo: Vec<(Identity, Entry)>,
+    /// For each savepoint, where `traces` stood when it was set.
+    savepoints: Vec<Mark>,
+    pub(crate) traces: Traces,
     /// High/low keys that were reserved inside it, and hold only if it commits.
     pub(crate) blocks: HashMap<String, Range<i64>>,
     holdings: Holdings,
@@ -76,7 +75,7 @@ impl TransactionState {
             writes_to: None,
             failure: None,
             savepoints: Vec::new(),
-            undo: Vec::new(),
+            traces: Traces::default(),
             blocks: HashMap::default(),
             holdings: Holdings::default(),
         })
@@ -117,8 +116,8 @@ pub(crate) struct Work {
     pub(crate) transaction: Option<Box<TransactionState>>,
     /// The current call comes from a command that may only read.
     pub(crate) reads_only: bool,
-    /// A row whose entry the ledger has just dropped, with the version that its object was read at.
-    pub(crate) overtaken: Option<Box<(Identity, i64)>>,
+    /// The rows whose versions are to be moved on once the transaction has ended.
+    pub(crate) overtaken: Vec<Overtaken>,
 }
 
 impl Work {
@@ -325,7 +324,7 @@ impl Work {
                 }
             })?;
         }
-        transaction.savepoints.push(transaction.undo.len());
+        transaction.savepoints.push(transaction.traces.mark());
         Ok(())
     }
 
@@ -340,7 +339,7 @@ impl Work {
             matches!(kind, ErrorKind::Deadlock | ErrorKind::ConnectionLost | ErrorKind::Plugin)
         };
         if undo {
-            ledger.undone(transaction.undo.drain(mark..));
+            transaction.traces.roll_back(ledger, mark);
             transaction.blocks.clear();
             // These end the whole transaction on some engine, so they do on all.
             transaction.failure.take_if(|failure| {
@@ -366,6 +365,7 @@ impl Work {
         let outcome = self.try_commit(stores);
         if let Some(mut transaction) = self.transaction.take_if(|_| outcome.is_ok()) {
             transaction.holdings.lock().clear();
+            transaction.traces.commit(ledger);
             if let Some(store) = transaction.writes_to.filter(|_| !transaction.blocks.is_empty()) {
                 stores[store].lasting.blocks.lock().extend(transaction.blocks.drain());
             }
@@ -403,9 +403,9 @@ impl Work {
     #[inline]
     pub(crate) fn release(&mut self, stores: &[Store], ledger: &Ledger) {
         // Before the store's lock is given up, so that the next writer knows which keys to avoid.
-        if let Some(transaction) = self.transaction.take() {
+        if let Some(mut transaction) = self.transaction.take() {
             transaction.holdings.lock().clear();
-            ledger.undone(transaction.undo);
+            transaction.traces.roll_back(ledger, Mark::default());
         }
         while let Some(open) = self.open.pop() {
             let store = &stores[open.store];

@@ -5,12 +5,15 @@
 //! else happens, and any object is *synchronised* from the map before it is shown.
 
 mod commit;
+mod shelf;
 mod tracker;
 
 use std::any::Any;
 
 use foldhash::HashMap;
 
+pub(super) use self::shelf::Name;
+use self::shelf::Shelves;
 use super::identity::{Fate, Known, Row, check_key, identity_of, values_of};
 use crate::error::{Result, error};
 use crate::graph::load::{self, Includes};
@@ -32,14 +35,15 @@ struct Slot {
     /// What the commit does with it; `None` while it cannot have changed.
     verb: Option<Verb>,
     synchronised_at: u64,
-    /// A handle names it. Otherwise it is a copy, which goes with the commit.
-    held: bool,
+    /// What its handle calls it. Without one it is a copy, which goes with the commit.
+    name: Option<Name>,
 }
 
 #[derive(Default)]
 pub(super) struct State {
     rows: HashMap<Identity, Row>,
     slots: Vec<Slot>,
+    shelves: Shelves,
     /// The slots with a verb.
     dirty: Vec<usize>,
     /// The rows that were changed or doomed, some perhaps twice.
@@ -54,11 +58,6 @@ pub(super) struct State {
 }
 
 impl State {
-    pub(super) fn reserve(&mut self, objects: usize) {
-        self.rows.reserve(objects);
-        self.slots.reserve(objects);
-    }
-
     pub(super) fn any_shape(&self) -> Option<&'static Shape> {
         self.dirty.iter().rev().find_map(|slot| self.slots[*slot].object.as_ref()?.shape())
     }
@@ -70,6 +69,7 @@ impl State {
         identity: &Identity,
         class: Option<&'m ClassMap>,
     ) -> Result<Option<(&mut Known, &'m ClassMap)>> {
+        self.look_for(model, identity)?;
         let Some(row) = self.rows.get_mut(identity) else { return Ok(None) };
         if let Some(object) = row
             .slots
@@ -115,20 +115,16 @@ impl State {
         &mut self,
         model: &Model,
         mut object: T,
-    ) -> Result<Option<usize>> {
+    ) -> Result<Option<Name>> {
         let access = Access::to(model, &object)?;
         let identity = identity_of(model, access, &object, true);
+        identity.iter().try_for_each(|row| self.look_for(model, row))?;
         if let Some((identity, row)) =
             identity.as_ref().and_then(|identity| Some((identity, self.rows.get(identity)?)))
         {
-            let same_type = |slot: &usize| {
-                self.slots[*slot].held
-                    && self.slots[*slot]
-                        .object
-                        .as_deref()
-                        .is_some_and(|kept| (kept as &dyn Any).is::<T>())
-            };
-            let kept = row.slots.iter().copied().find(same_type);
+            let kept = row.slots.iter().map(|slot| &self.slots[*slot]).find_map(|slot| {
+                slot.object.as_deref().filter(|kept| (*kept as &dyn Any).is::<T>()).and(slot.name)
+            });
             if kept.is_none() && !self.loaded(model, &mut object)?
                 || self.fate(identity) != Fate::Alive
             {
@@ -137,13 +133,15 @@ impl State {
                 return Ok(kept);
             }
         }
-        Ok(Some(self.push(Slot {
+        let name = Some(Name::Slot(self.slots.len()));
+        self.push(Slot {
             object: Some(Box::new(object)),
             identity,
             verb: None,
             synchronised_at: self.clock,
-            held: true,
-        })))
+            name,
+        });
+        Ok(name)
     }
 
     fn push(&mut self, slot: Slot) -> usize {
@@ -202,7 +200,7 @@ impl State {
                 .into_iter()
                 .flat_map(|row| &row.slots)
                 .copied()
-                .filter(|slot| !self.slots[*slot].held);
+                .filter(|slot| self.slots[*slot].name.is_none());
             for slot in earlier.collect::<Vec<_>>() {
                 let mut loaded =
                     access.class.associations.iter().map(|association| association.name());
@@ -225,7 +223,7 @@ impl State {
             identity,
             verb: Some(verb),
             synchronised_at: 0,
-            held,
+            name: held.then_some(Name::Slot(self.slots.len())),
         });
         self.absorb(model, slot).map(|()| slot)
     }
@@ -332,13 +330,18 @@ impl State {
         })
     }
 
-    /// Whether a slot's object can be lent as it is.
-    pub(super) fn is_ready(&self, slot: usize, to_edit: bool) -> bool {
-        self.edited == Some(slot)
-            || !to_edit && self.edited.is_none() && self.slots[slot].synchronised_at == self.clock
+    /// Whether an object can be lent as it is.
+    pub(super) fn is_ready(&self, name: Name, to_edit: bool) -> bool {
+        let slot = self.slot_if_any(name);
+        let is_current = || slot.is_none_or(|slot| self.slots[slot].synchronised_at == self.clock);
+        match self.edited {
+            Some(_) => self.edited == slot,
+            None => !to_edit && is_current(),
+        }
     }
 
-    pub(super) fn ready(&mut self, model: &Model, slot: usize, to_edit: bool) -> Result<()> {
+    pub(super) fn ready(&mut self, model: &Model, name: Name, to_edit: bool) -> Result<()> {
+        let slot = self.slot(model, name)?;
         self.object(model, slot)?;
         if to_edit {
             self.mark_dirty(model, slot)?;
@@ -355,8 +358,11 @@ impl State {
         self.snapshot(model, slot)
     }
 
-    pub(super) fn lent(&mut self, slot: usize) -> Option<&mut dyn Object> {
-        self.slots[slot].object.as_deref_mut()
+    pub(super) fn lent(&mut self, name: Name) -> Option<&mut dyn Object> {
+        match self.slot_if_any(name) {
+            Some(slot) => self.slots[slot].object.as_deref_mut(),
+            None => self.shelved(name),
+        }
     }
 
     /// A slot's object, up to date.

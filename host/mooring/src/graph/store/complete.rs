@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use super::Writer;
 use crate::error::{Result, error};
 use crate::graph::node::{Action, Node};
-use crate::graph::{fetch, keys};
+use crate::graph::{fetch, keys, rollback};
 use crate::map::class::{ClassId, Generator};
 use crate::map::default::default_of;
 use crate::value::Value;
@@ -24,7 +24,7 @@ impl<'m> Writer<'_, 'm> {
         {
             let (class, new) = (node.class, node.action == Action::Insert);
             if let Some(at) = class.version {
-                let next = next_version(node).ok_or_else(|| {
+                let next = rollback::next_version(self.context, node).ok_or_else(|| {
                     node.about(
                         class.about_attribute(at, error!(InvalidValue, "cannot rise any further")),
                     )
@@ -129,23 +129,5 @@ impl<'m> Writer<'_, 'm> {
             }
         }
         Ok(())
-    }
-}
-
-/// The version that a write gives. One that a rolled-back write left in another object is passed over.
-fn next_version(node: &Node<'_>) -> Option<i64> {
-    let current = node.expected.unwrap_or(0);
-    let next = if node.action == Action::Insert && current != 0 {
-        current
-    } else {
-        current.checked_add(1)?
-    };
-    match node.undone {
-        Some(entry)
-            if entry.left >= next && (entry.left > next || node.version() != Some(next)) =>
-        {
-            entry.left.checked_add(1)
-        }
-        _ => Some(next),
     }
 }

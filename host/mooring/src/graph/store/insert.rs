@@ -3,14 +3,12 @@
 use mooring_core::Batch;
 
 use super::Writer;
+use crate::engine::BATCH_BYTES;
 use crate::error::Result;
 use crate::graph::collect::clear;
 use crate::graph::node::{Graph, Node};
 use crate::plan::statement::Insert;
 use crate::value::{Value, ValueRef};
-
-/// A batch of rows to insert is sent when it is this large.
-const BATCH_BYTES: usize = 8 << 20;
 
 impl<'m> Writer<'_, 'm> {
     pub(super) fn insert(&mut self, nodes: &[usize]) -> Result<()> {

@@ -4,8 +4,9 @@ use foldhash::{HashMap, HashSet};
 
 use super::Writer;
 use crate::error::{Result, error};
-use crate::graph::decide::{gone, is_marked, overtaken};
+use crate::graph::decide::{gone, is_marked};
 use crate::graph::fetch;
+use crate::graph::rollback::overtaken;
 use crate::plan::statement::Rewrite;
 use crate::value::Value;
 

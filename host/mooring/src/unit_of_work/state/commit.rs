@@ -43,11 +43,11 @@ impl State {
             let (seen, mut members) =
                 (link.memory().map(|memory| memory.seen.clone()).unwrap_or_default(), Vec::new());
             link.members(&mut members);
-            for (member, key) in members.into_iter().zip(seen) {
+            for (member, key) in members.into_iter().zip(seen.iter()) {
                 let access = Access::to(model, member)?;
-                if identity_of(model, access, member, false)
-                    .is_none_or(|own| self.rows.contains_key(&own))
-                {
+                let own = identity_of(model, access, member, false);
+                own.iter().try_for_each(|own| self.look_for(model, own))?;
+                if own.is_none_or(|own| self.rows.contains_key(&own)) {
                     continue;
                 }
                 let (class, loaded) = (access.class, Identity::new(model, access.class, key));
@@ -90,7 +90,7 @@ impl State {
                             state.known(model, &identity, Some(access.class))?;
                             reached.insert(identity);
                         }
-                        if state.slots[slot].held {
+                        if state.slots[slot].name.is_some() {
                             state.check_members(model, access.class, object)
                         } else {
                             Ok(())
@@ -202,7 +202,7 @@ impl State {
         for at in std::mem::take(&mut self.dirty) {
             let slot = &mut self.slots[at];
             slot.verb = None;
-            slot.object.take_if(|_| !slot.held);
+            slot.object.take_if(|_| slot.name.is_none());
             let Some(object) = slot.object.as_deref() else { continue };
             let identity = identity_of(model, Access::to(model, object)?, object, true);
             if identity != slot.identity {

@@ -39,6 +39,7 @@ impl Tracker for State {
     fn refreshed(&mut self, model: &Model, object: &mut dyn Object) -> Result<()> {
         let access = Access::to(model, object)?;
         let Some(identity) = identity_of(model, access, object, true) else { return Ok(()) };
+        self.look_for(model, &identity)?;
         self.clock += 1;
         let mut known = Known::new(access.class, values_of(access, object), true);
         known.moved_at = self.clock;

@@ -1,0 +1,205 @@
+//! Inserts new structs that are one row each, straight from their fields into batches.
+//!
+//! Whatever would need a graph, and whatever is wrong with an object, is found before anything is
+//! sent, and left to the general write. So both give the same results and the same errors.
+
+use std::hash::BuildHasher;
+
+use foldhash::HashSet;
+use mooring_core::Batch;
+
+use super::collect::is_unset;
+use super::node::Verb;
+use super::rules::ClassRules;
+use super::{keys, rollback};
+use crate::engine::BATCH_BYTES;
+use crate::error::{Error, Result};
+use crate::map::class::{ClassMap, Generator};
+use crate::map::model::Binding;
+use crate::object::Object;
+use crate::object::access::{Access, pick};
+use crate::plan::statement::{Insert, TableRef};
+use crate::runtime::context::Context;
+use crate::runtime::ledger::{Entry, Identity};
+use crate::value::{Value, ValueRef};
+
+/// Inserts the objects, or gives `None` if they are not all plain and new.
+pub(super) fn insert(
+    context: &mut Context<'_>,
+    objects: &mut [&mut dyn Object],
+    verb: Verb,
+) -> Option<Result<()>> {
+    let plain = Plain::of(context, &**objects.first()?, verb)?;
+    let batches = plain.batches(objects)?;
+    let mut given = 0;
+    let outcome = context.atomically(|context| plain.store(context, objects, &batches, &mut given));
+    if outcome.is_err() {
+        for object in objects.iter_mut().take(given) {
+            // These are values that the fields have just held.
+            let _ = plain.give(&mut **object, plain.unset.as_ref(), 0);
+        }
+    }
+    Some(outcome)
+}
+
+struct Plain<'m> {
+    class: &'m ClassMap,
+    access: Access<'m>,
+    binding: &'m Binding,
+    /// What each object has for a key, if keys are to be generated.
+    unset: Option<Value>,
+}
+
+impl<'m> Plain<'m> {
+    fn of(context: &Context<'m>, first: &dyn Object, verb: Verb) -> Option<Self> {
+        let model = context.model();
+        let access = Access::to(model, first).ok()?;
+        let (class, binding) = (access.class, access.binding?);
+        let unset = access.raw(first, *class.key.first()?).ok()?;
+        let unset = unset.filter(|key| is_unset(class, key, true));
+        let is_plain = (verb == Verb::Insert || verb == Verb::Save && unset.is_some())
+            // Only a graph lets the high/low generator see the keys that are given.
+            && (unset.is_some() || class.generator != Generator::HighLow)
+            && class.inheritance.is_none()
+            && !class.read_only
+            && !class.is_abstract
+            && binding.fields.iter().all(Option::is_some)
+            && class.attributes.iter().all(|attribute| !attribute.is_computed())
+            && class.references.iter().all(|reference| {
+                !reference.checked_by_host
+                    && !reference.shares_version
+                    && reference.target != class.id
+            })
+            && (unset.is_some() || !context.shared.ledger.is_used())
+            && ClassRules::of(context, class).ok()?.is_empty();
+        is_plain.then_some(Self { class, access, binding, unset })
+    }
+
+    /// Each attribute that a batch holds, with its column. A generated key is not among them.
+    fn written(&self) -> impl Iterator<Item = (usize, usize)> {
+        let generated = self.unset.as_ref().map(|_| self.class.key[0]);
+        self.class.parts[0].columns.iter().copied().filter(move |(at, _)| Some(*at) != generated)
+    }
+
+    fn batches(&self, objects: &mut [&mut dyn Object]) -> Option<Vec<Batch>> {
+        let Self { class, binding, .. } = *self;
+        let source = |(at, _): (usize, usize)| Some((at, binding.fields[at]?));
+        let sources: Vec<_> = self.written().map(source).collect::<Option<_>>()?;
+        let (mut full, mut rows) = (Vec::new(), Batch::new(sources.len()));
+        let (key_field, mut keys) = (binding.fields[class.key[0]]?, HashSet::default());
+        for object in objects {
+            let is_linked = class.associations.iter().any(|association| {
+                object.link(&association.name).is_some_and(|link| link.memory().is_some())
+            });
+            let key = object.field(key_field).ok()?;
+            let is_alike = match &self.unset {
+                Some(unset) => key == *unset,
+                None => {
+                    !is_unset(class, &key, true) && {
+                        let key = self.access.pick(&**object, &class.key).ok()?;
+                        keys.insert(keys.hasher().hash_one(key))
+                    }
+                }
+            };
+            if is_linked || !is_alike || object.shape()?.id() != binding.shape.id() {
+                return None;
+            }
+            for (at, field) in &sources {
+                let (attribute, value) = (&class.attributes[*at], object.field(*field).ok()?);
+                match attribute.ty().fit(value.as_ref()).ok()? {
+                    ValueRef::Int(0) if class.version == Some(*at) => rows.push(ValueRef::Int(1)),
+                    _ if class.version == Some(*at) => return None,
+                    ValueRef::Null if !attribute.is_nullable() || class.key.contains(at) => {
+                        return None;
+                    }
+                    fitted => rows.push(fitted),
+                }
+            }
+            rows.end_row();
+            if rows.size() >= BATCH_BYTES {
+                full.push(std::mem::replace(&mut rows, Batch::new(sources.len())));
+            }
+        }
+        full.extend(Some(rows).filter(|rows| !rows.is_empty()));
+        Some(full)
+    }
+
+    /// Sends the batches. `given` counts the objects that may have been given a key or version.
+    fn store(
+        &self,
+        context: &mut Context<'m>,
+        objects: &mut [&mut dyn Object],
+        batches: &[Batch],
+        given: &mut usize,
+    ) -> Result<()> {
+        let (class, part) = (self.class, &self.class.parts[0]);
+        context.work.claim(&context.settings.stores, class.store)?;
+        let made = self.unset.as_ref().map(|_| keys::generate(context, class, objects.len(), 0));
+        let made = made.transpose()?.flatten();
+        let key_column = self.unset.as_ref().and(part.column(class.key[0]));
+        let columns = self.written().map(|(_, column)| column);
+        let insert = Insert {
+            table: TableRef(context.model().tables[part.table].clone()),
+            columns: columns.chain(key_column.filter(|_| made.is_some())).collect(),
+            generated: key_column.filter(|_| made.is_none()),
+            bulk: false,
+        };
+        for rows in batches {
+            let range = *given..*given + rows.len();
+            let made = made.as_ref().map(|keys| &keys[range.clone()]);
+            let keyed = made.map(|keys| with_keys(rows, keys));
+            let numbered = context
+                .writing(class.store, |engine| {
+                    engine.insert(&insert, keyed.as_ref().unwrap_or(rows))
+                })
+                .map_err(|why| self.blame(&objects[range.clone()], made, why))?;
+            *given = range.end;
+            for (nth, object) in objects[range].iter_mut().enumerate() {
+                let numbered = numbered.get(nth).map(|key| Value::Int(*key));
+                let key = made.map(|keys| &keys[nth]).or(numbered.as_ref());
+                self.give(&mut **object, key, 1)
+                    .map_err(|why| class.about(key.map_or(&[], std::slice::from_ref), why))?;
+            }
+        }
+        self.note(context, objects)
+    }
+
+    fn give(&self, object: &mut dyn Object, key: Option<&Value>, version: i64) -> Result<()> {
+        if key.is_some() {
+            self.access.set(object, self.class.key[0], key)?;
+        }
+        let version = Value::Int(version);
+        self.class.version.map_or(Ok(()), |at| self.access.set(object, at, Some(&version)))
+    }
+
+    /// A statement for one row can name its key.
+    #[cold]
+    fn blame(&self, sent: &[&mut dyn Object], made: Option<&[Value]>, why: Error) -> Error {
+        let (class, [only]) = (self.class, sent) else { return why.with_class(self.class.name()) };
+        let own = self.access.pick(&**only, &class.key).ok().filter(|_| self.unset.is_none());
+        class.about(made.or(own.as_deref()).unwrap_or_default(), why)
+    }
+
+    /// Tells the transaction what its rollback would leave wrong in the objects.
+    fn note(&self, context: &mut Context<'m>, objects: &[&mut dyn Object]) -> Result<()> {
+        let (class, model) = (self.class, context.model());
+        let marks = self.unset.is_some() && rollback::is_counted(class) || class.version.is_some();
+        let open = context.work.transaction.as_mut();
+        let Some(transaction) = open.filter(|open| open.explicit && marks) else { return Ok(()) };
+        for object in objects {
+            let values = self.access.values(&**object)?;
+            let print = rollback::print(class, values.iter().map(Option::as_ref));
+            let left = class.version.is_some().into();
+            let entry = Entry { before: None, left, print, warned: false };
+            transaction.traces.left(Identity::new(model, class, pick(&values, &class.key)), entry);
+        }
+        Ok(())
+    }
+}
+
+/// The rows, each with its key at the end.
+fn with_keys(rows: &Batch, keys: &[Value]) -> Batch {
+    let mut keyed = Batch::new(rows.width() + 1);
+    rows.rows().zip(keys).for_each(|(row, key)| keyed.push_row(row.values().chain([key.as_ref()])));
+    keyed
+}
