@@ -9,9 +9,11 @@
 //!   constraints.
 //!
 //! These traits live on the plugin's side of the boundary, so they can gain provided methods
-//! without breaking a compiled plugin. What crosses the boundary is the frozen [`abi`] module,
-//! which an author never needs to name.
+//! without breaking a compiled plugin. What crosses the boundary is frozen, and an author never
+//! needs to name it. `mooring plugins new` writes a whole plugin to start from.
 
+// Its layout is permanent. Its Rust names, most of which `abi_stable` makes up, are the host's alone.
+#[doc(hidden)]
 pub mod abi;
 mod capability;
 mod data;

@@ -13,7 +13,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-CRATES = ["mooring", "mooring_conformance", "mooring_core", "mooring_sheet"]
+CRATES = ["mooring", "mooring_conformance", "mooring_core"]
 # Other crates' types, whose members are theirs to keep.
 FOREIGN = {"Decimal", "Uuid"}
 

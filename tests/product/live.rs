@@ -6,7 +6,7 @@ use std::sync::mpsc::channel;
 use std::time::{Duration, Instant};
 
 use mooring::prelude::*;
-use mooring::transfer::Copier;
+use mooring::transfer::{Copier, Loader};
 use mooring::{Config, DataLoss, ErrorKind, Sql};
 use mooring_tests::{Backend, Store, on_backends};
 
@@ -213,3 +213,28 @@ fn a_program_that_keeps_reading_follows_a_rename_and_then_a_move_to_mariadb() {
         "Tern"
     );
 }
+
+fn a_load_and_a_reload_reach_the_cache(store: &Store) {
+    let (broker, _) = running(store, "maps = 'maps.toml'");
+    let name_is = |name: &str| assert_eq!(broker.get::<Boat>(1).unwrap().unwrap().name, name);
+    write(store, "maps.toml", "class.Boat.cache = true");
+    broker.reload().unwrap();
+    name_is("Tern");
+    let statements = broker.statistics().unwrap().statements;
+    name_is("Tern");
+    assert_eq!(broker.statistics().unwrap().statements, statements, "it is cached");
+
+    let file = write(store, "boats.csv", "id,name\n1,Skua\n");
+    Loader::new(&broker, "Boat", file).upsert(true).run().unwrap();
+    name_is("Skua");
+
+    let elsewhere = "class.Boat = { cache = true, table = 'yacht' }";
+    let other = store.broker(elsewhere);
+    other.register::<Boat>().unwrap().create_schema().unwrap();
+    other.insert(&mut Boat { id: 1, name: "Gannet".into() }).unwrap();
+    write(store, "maps.toml", elsewhere);
+    broker.reload().unwrap();
+    name_is("Gannet");
+}
+
+on_backends!(a_load_and_a_reload_reach_the_cache);

@@ -40,7 +40,36 @@ pub(crate) fn truth(text: &str) -> Option<(bool, [&'static str; 2])> {
 }
 
 impl Cursor {
+    #[inline(always)]
     pub(crate) fn value(&self, source: &dyn Source, index: usize) -> Result<ValueRef<'_>> {
+        match self.plain_value(index) {
+            Some(value) => Ok(value),
+            None => self.any_value(source, index),
+        }
+    }
+
+    /// The value of a CSV cell that holds text or a number as programs write them.
+    #[inline(always)]
+    fn plain_value(&self, index: usize) -> Option<ValueRef<'_>> {
+        let (layout, text) = (&*self.sheet.0, self.record().content(self.cell(index)?));
+        if layout.format != Format::Csv || layout.settings.apostrophes || text.is_empty() {
+            return None;
+        }
+        match layout.columns.get(index)?.ty {
+            Type::Text(most) => Type::Text(most).fit(ValueRef::Text(text)).ok(),
+            Type::Int64 => text.parse().ok().map(ValueRef::Int),
+            Type::Int32 => text.parse().ok().map(|number: i32| ValueRef::Int(number.into())),
+            Type::Float64 if layout.settings.decimal_comma.is_none() => {
+                let shows_point = number::shows_point(text)?;
+                let number = text.parse().ok().filter(|number: &f64| number.is_normal())?;
+                (!shows_point || layout.evidence[index].note(false))
+                    .then_some(ValueRef::Float(number))
+            }
+            _ => None,
+        }
+    }
+
+    fn any_value(&self, source: &dyn Source, index: usize) -> Result<ValueRef<'_>> {
         let (Some(cell), Some(column)) = (self.cell(index), self.sheet.0.columns.get(index)) else {
             return Ok(ValueRef::Null);
         };

@@ -1,5 +1,8 @@
 //! CSV and JSON Lines, read as people and spreadsheets save them and written back the same way.
 //!
+//! This crate serves Mooring's own crates, which pin its exact version. Its API may change in any
+//! release.
+//!
 //! [`Sheet::open`] looks at the head of a file and matches its header to [`Column`]s. A [`Reader`]
 //! then streams typed rows in bounded memory, and a [`Writer`] makes rows in the file's dialect.
 //!

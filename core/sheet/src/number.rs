@@ -111,3 +111,16 @@ pub(crate) fn at_scale(text: &str, precision: u8, scale: u8) -> Option<Decimal> 
     })?;
     Some(Decimal::new(if digits.len() < text.len() { -number } else { number }, scale.into()))
 }
+
+/// For digits with at most a minus and one point that cannot be a thousands separator, whether there
+/// is that point. `None` for anything else, which is for [`mark`].
+#[inline]
+pub(crate) fn shows_point(text: &str) -> Option<bool> {
+    let unsigned = text.as_bytes().strip_prefix(b"-").unwrap_or(text.as_bytes());
+    let whole = unsigned.iter().take_while(|byte| byte.is_ascii_digit()).count();
+    match &unsigned[whole..] {
+        [] => Some(false),
+        [b'.', rest @ ..] if rest.len() != 3 && rest.iter().all(u8::is_ascii_digit) => Some(true),
+        _ => None,
+    }
+}

@@ -47,7 +47,7 @@ impl<S: Source> Reader<S> {
     /// # Errors
     /// `InvalidData` if the cell does not fit, and `Config` if nothing in its column says how to
     /// read it. Both have the file and line as their place and the column as their attribute.
-    #[inline]
+    #[inline(always)]
     pub fn value(&self, column: usize) -> Result<ValueRef<'_>> {
         self.cursor.value(&self.source, column)
     }

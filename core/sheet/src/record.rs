@@ -55,11 +55,49 @@ impl Record {
         self.text.trim_end_matches(['\r', '\n'])
     }
 
+    /// Cuts a line that has no quote, eight bytes at a time, and says whether it is one.
+    #[inline]
+    fn split_unquoted(&mut self, delimiter: u8) -> bool {
+        let line = match self.text.as_bytes() {
+            [line @ .., b'\r', b'\n'] | [line @ .., b'\r' | b'\n'] | line => line,
+        };
+        if line.len() >= MAX_CELLS || memchr::memchr(b'"', line).is_some() {
+            return false;
+        }
+        let mut start = 0;
+        let mut cut = |end: usize| {
+            let (raw, content) = (start..end, start..end);
+            self.cells.push(Cell { raw, content, quoted: false, escaped: false });
+            start = end + 1;
+        };
+        let (words, rest) = line.as_chunks::<8>();
+        for (nth, word) in words.iter().enumerate() {
+            let mut found = places_of(delimiter, u64::from_le_bytes(*word));
+            while found != 0 {
+                cut(nth * 8 + found.trailing_zeros() as usize / 8);
+                found &= found - 1;
+            }
+        }
+        (line.len() - rest.len()..line.len())
+            .filter(|at| line[*at] == delimiter)
+            .for_each(&mut cut);
+        cut(line.len());
+        true
+    }
+
     /// Whether a cell holds more than spaces, or the Ctrl-Z with which DOS ends a file.
     #[inline]
     pub(crate) fn is_filled(&self, cell: &Cell) -> bool {
         !self.content(cell).bytes().all(|byte| matches!(byte, b' ' | b'\t' | 0x1a))
     }
+}
+
+/// The top bit of each byte of `word` that equals `byte`.
+#[inline]
+fn places_of(byte: u8, word: u64) -> u64 {
+    const LOW: u64 = u64::MAX / 255 * 0x7f;
+    let differences = word ^ u64::from_ne_bytes([byte; 8]);
+    !(((differences & LOW) + LOW) | differences | LOW)
 }
 
 pub(crate) struct Scanner {
@@ -123,6 +161,9 @@ impl Scanner {
         charset: &Charset,
         syntax: Syntax,
     ) -> Result<()> {
+        if !syntax.padded && self.record.split_unquoted(syntax.delimiter) {
+            return Ok(());
+        }
         let mut at = 0;
         loop {
             let bytes = self.record.text.as_bytes();

@@ -29,13 +29,11 @@ impl Type {
     /// assert!(Type::Decimal(10, 2).fit(ValueRef::Text("1.005")).is_err());
     /// # Ok::<(), mooring_core::Error>(())
     /// ```
-    #[inline]
+    #[inline(always)]
     pub fn fit(self, value: ValueRef<'_>) -> Result<ValueRef<'_>> {
         let fitted = self.fit_stored(value)?;
         match fitted {
-            ValueRef::Text(text) | ValueRef::Json(text) if text.as_bytes().contains(&0) => {
-                Err(invalid(format!("{} holds a NUL character", excerpt(text))))
-            }
+            ValueRef::Text(text) | ValueRef::Json(text) if has_nul(text) => Err(nul(text)),
             _ => Ok(fitted),
         }
     }
@@ -149,6 +147,23 @@ impl Type {
 
 fn invalid(message: String) -> Error {
     Error::new(ErrorKind::InvalidValue, message)
+}
+
+#[cold]
+fn nul(text: &str) -> Error {
+    invalid(format!("{} holds a NUL character", excerpt(text)))
+}
+
+/// Looks at eight bytes at a time. On short text, `contains` takes several times as long.
+fn has_nul(text: &str) -> bool {
+    const ONES: u64 = u64::MAX / 255;
+    let bytes = text.as_bytes();
+    let Some(last) = bytes.last_chunk::<8>() else { return bytes.iter().any(|byte| *byte == 0) };
+    let zeros = |word: &[u8; 8]| {
+        let word = u64::from_ne_bytes(*word);
+        word.wrapping_sub(ONES) & !word
+    };
+    bytes.as_chunks().0.iter().fold(zeros(last), |all, word| all | zeros(word)) & ONES << 7 != 0
 }
 
 fn integer(value: ValueRef<'_>) -> Option<i64> {
@@ -281,6 +296,18 @@ mod tests {
                 ErrorKind::InvalidValue,
                 "{value} as {ty}"
             );
+        }
+    }
+
+    #[test]
+    fn a_nul_is_found_at_every_place_in_text_of_every_length() {
+        for clean in (0..20).flat_map(|length| ["\u{1}", "é"].map(|letter| letter.repeat(length)))
+        {
+            assert!(Type::Text(None).fit(ValueRef::Text(&clean)).is_ok(), "{clean:?}");
+            for at in (0..=clean.len()).filter(|at| clean.is_char_boundary(*at)) {
+                let text = format!("{}\0{}", &clean[..at], &clean[at..]);
+                assert!(Type::Text(None).fit(ValueRef::Text(&text)).is_err(), "{text:?}");
+            }
         }
     }
 }

@@ -159,9 +159,9 @@ impl Config {
         }
     }
 
-    /// Adds a folder to look for plugins in.
+    /// Adds a folder to look for plugins in, as an item of the key `plugin_path` does.
     #[must_use]
-    pub fn plugin_folder(mut self, folder: impl AsRef<Path>) -> Self {
+    pub fn plugin_path(mut self, folder: impl AsRef<Path>) -> Self {
         self.plugin_path.push(self.folder.join(folder));
         self
     }

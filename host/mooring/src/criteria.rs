@@ -72,6 +72,8 @@ pub(crate) struct Query {
     pub(crate) filter: Node,
     pub(crate) order: Vec<Term>,
     pub(crate) limit: Option<u64>,
+    /// The limit is the size of a cursor's pages.
+    pub(crate) is_page: bool,
     pub(crate) offset: u64,
     pub(crate) with: Vec<String>,
     pub(crate) distinct: bool,

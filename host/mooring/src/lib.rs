@@ -3,6 +3,9 @@
 //!
 //! Start with [`Broker`], [`Persistence`] and [`Criteria`], and with the derive
 //! [`Persistent`](macro@Persistent).
+//!
+//! All that these pages show stays in every later release. Items that they hide are for the derives,
+//! and a trait with a hidden method, such as [`Persistence`], is not for others to implement.
 
 // Each floor imports only those above it in this list.
 
@@ -47,7 +50,7 @@ mod tasks;
 pub mod transfer;
 mod unit_of_work;
 
-pub use mooring_core::dialect::RowLock;
+pub use mooring_core::dialect::{LockWait, RowLock};
 pub use mooring_core::request::Isolation;
 pub use mooring_core::{Capabilities, Capability};
 pub use mooring_derive::{Embedded, Field, Persistent};
@@ -86,7 +89,7 @@ pub use crate::raw::{Procedure, ResultSet, Results, Sql};
 pub use crate::registry::{PluginInfo, Registry};
 pub use crate::runtime::dictionary::MapsRevision;
 pub use crate::schema::check::report::{Check, ColumnCheck, MechanismCheck, TableCheck};
-pub use crate::schema::difference::{DataLoss, Difference, Remedy};
+pub use crate::schema::difference::{DataLoss, Remedy, SchemaDifference};
 pub use crate::schema::reverse::ReversedMaps;
 pub use crate::tasks::Tasks;
 pub use crate::transaction::{Transaction, TransactionOptions};

@@ -5,14 +5,17 @@ pub(crate) mod change;
 mod condition;
 pub(crate) mod frame;
 pub(crate) mod read;
+mod reuse;
 pub(crate) mod selection;
 pub(crate) mod statement;
 
 use once_cell::sync::OnceCell;
 
-use self::read::Read;
+use self::read::{Read, Request};
+use self::reuse::KeptReads;
 use self::selection::Selection;
-use crate::criteria::Target;
+use self::statement::Parameters;
+use crate::criteria::{Query, Target};
 use crate::error::Result;
 use crate::map::class::ClassMap;
 use crate::map::model::Model;
@@ -30,6 +33,7 @@ struct Kept {
     objects: OnceCell<Selection>,
     proxies: OnceCell<Selection>,
     get: OnceCell<Read>,
+    queries: KeptReads,
 }
 
 /// A class, read as records or as one struct.
@@ -78,6 +82,21 @@ impl<'p> Subject<'p> {
     /// What is read for proxies.
     pub(crate) fn proxies(self) -> Result<&'p Selection> {
         self.kept.proxies.get_or_try_init(|| Ok(Selection::proxies(self.model, self.class)))
+    }
+
+    /// Runs `work` on the read of the whole objects that a query means, and on its parameters. With
+    /// `any_order`, a query that names no order and no page is left in the store's.
+    pub(crate) fn matching(
+        self,
+        query: &Query,
+        any_order: bool,
+        work: &mut dyn FnMut(&Read, &Parameters) -> Result<()>,
+    ) -> Result<()> {
+        let plan = || {
+            let request = Request::objects(self.class, query, self.objects()?, any_order)?;
+            Read::new(self.model, self.class, query, request)
+        };
+        self.kept.queries.with(query, any_order, &plan, work)
     }
 
     /// The read of one whole object. Its first parameters are the key.

@@ -16,7 +16,7 @@ mod site;
 mod structs;
 mod wanted;
 
-use self::difference::{DataLoss, Difference, permit};
+use self::difference::{DataLoss, SchemaDifference, permit};
 use self::plan::Plan;
 use self::reverse::ReversedMaps;
 use crate::broker::Broker;
@@ -63,7 +63,7 @@ impl Broker {
     ///
     /// # Errors
     /// As for [`create_schema`](Self::create_schema).
-    pub fn diff_schema(&self) -> Result<Vec<Difference>> {
+    pub fn diff_schema(&self) -> Result<Vec<SchemaDifference>> {
         let each = self.each_store(|model, store, maps| {
             let plan = lock::unless_missing(lock::looking(store, |connection| {
                 migration::plan(&mut Engine { connection, model }, maps.clone())
@@ -77,11 +77,23 @@ impl Broker {
     /// it at once, one does the work and the others wait. If it stops half way, it can be called
     /// again.
     ///
+    /// ```
+    /// # use mooring::prelude::*;
+    /// # #[derive(Persistent)]
+    /// # struct Boat { #[mooring(key)] id: i64 }
+    /// # let config = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/memory.rs"));
+    /// # let broker = Broker::new(config)?;
+    /// broker.register::<Boat>()?;
+    /// assert!(!broker.migrate_schema(mooring::DataLoss::Refuse)?.is_empty());
+    /// assert!(broker.diff_schema()?.is_empty());
+    /// # Ok::<(), mooring::Error>(())
+    /// ```
+    ///
     /// # Errors
     /// Before anything on a mechanism is changed: `InvalidData` if values would be lost against
     /// `loss`, and `Mapping` if a difference needs work by hand. Later, the store's own error, such
     /// as `UniqueViolation` for rows that break a new key. `Unsupported` inside a transaction.
-    pub fn migrate_schema(&self, loss: DataLoss) -> Result<Vec<Difference>> {
+    pub fn migrate_schema(&self, loss: DataLoss) -> Result<Vec<SchemaDifference>> {
         self.carry_out(loss, migration::plan)
     }
 
@@ -181,7 +193,7 @@ impl Broker {
         &self,
         loss: DataLoss,
         planner: fn(&mut Engine<'_>, Vec<TableMap>) -> Result<Plan>,
-    ) -> Result<Vec<Difference>> {
+    ) -> Result<Vec<SchemaDifference>> {
         let each = self.each_store(|model, store, maps| {
             lock::exclusively(store, true, |connection| {
                 let engine = &mut Engine { connection, model };
@@ -202,7 +214,7 @@ fn from_nothing(store: &Store, maps: Vec<TableMap>) -> Result<Plan> {
     Ok(plan)
 }
 
-fn differences(plan: Plan, store: &Store) -> Vec<Difference> {
+fn differences(plan: Plan, store: &Store) -> Vec<SchemaDifference> {
     plan.differences.into_iter().map(|difference| difference.on(&store.name)).collect()
 }
 

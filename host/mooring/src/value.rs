@@ -61,6 +61,35 @@ pub trait Field: Sized {
 }
 
 /// Stores a `T` that cannot implement [`Field`] itself: `#[mooring(with = MyConversion)]`.
+///
+/// ```
+/// use std::net::IpAddr;
+///
+/// use mooring::{Convert, Error, ErrorKind, Persistent, Result};
+///
+/// struct AsText;
+///
+/// impl Convert<IpAddr> for AsText {
+///     type Stored = String;
+///
+///     fn to_stored(address: &IpAddr) -> Result<String> {
+///         Ok(address.to_string())
+///     }
+///     fn from_stored(text: String) -> Result<IpAddr> {
+///         text.parse().map_err(|_| Error::new(ErrorKind::InvalidData, "is no IP address"))
+///     }
+/// }
+///
+/// #[derive(Persistent)]
+/// struct Buoy {
+///     #[mooring(key)]
+///     id: i64,
+///     #[mooring(with = AsText)]
+///     address: IpAddr,
+/// }
+/// assert!(AsText::from_stored("192.0.2.1".into())?.is_ipv4());
+/// # Ok::<(), mooring::Error>(())
+/// ```
 pub trait Convert<T> {
     /// What is stored in its place.
     type Stored: Field;

@@ -10,6 +10,7 @@ use mooring_core::{
     Batch, Capabilities, Connection, Error, ErrorKind, Result, Row, Rows, SqlConnection,
 };
 
+use crate::anchor::Pace;
 use crate::error::Portable;
 use crate::insert::Inserter;
 use crate::locks::{Patience, SchemaLock, Turn, lock};
@@ -31,6 +32,7 @@ pub(crate) struct SqliteConnection {
     inserter: Inserter,
     dialect: SqliteDialect,
     wal: bool,
+    pace: Pace,
     immutable: Option<Stamp>,
     /// Raw SQL may have changed a setting, or made a temporary table.
     tainted: bool,
@@ -51,6 +53,7 @@ impl SqliteConnection {
         Ok(Self {
             dialect: SqliteDialect { utf16: pragma("encoding").portable()? != "UTF-8" },
             wal: pragma("journal_mode").portable()? == "wal",
+            pace: Pace::new(),
             db,
             transaction: None,
             schema_lock: None,
@@ -270,6 +273,9 @@ impl SqlConnection for SqliteConnection {
             return Err(Error::new(ErrorKind::Transaction, "raw SQL cannot commit a transaction"));
         }
         let _turn = self.admit(statement.writes)?;
+        if self.wal && !statement.writes && self.transaction.is_none() && self.pace.is_quick() {
+            self.store.settings.path.iter().for_each(|path| self.store.anchor.ask(path));
+        }
         let count = statement.run(&self.db, query, parameters, rows)?;
         self.check_unchanged()?;
         Ok(count)

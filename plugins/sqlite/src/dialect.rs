@@ -151,6 +151,8 @@ impl Dialect for SqliteDialect {
     fn in_packed_list(&self, column: &Operand, list: &str) -> Result<Option<String>> {
         let item = match column.column.ty {
             Type::Bytes => "unhex(value)".into(),
+            // The plus takes away the cast's affinity, which would be applied to the column.
+            ty if ty.is_integer() => "+CAST(value AS INTEGER)".into(),
             ty => respell(ty, "value"),
         };
         Ok(Some(self.among(column, &item, &format!("json_each({})", unguarded(list)))))

@@ -12,6 +12,7 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags};
 
+use crate::anchor::Anchor;
 use crate::error::Portable;
 use crate::functions;
 use crate::locks::{Patience, Queue, beside, lock};
@@ -27,6 +28,7 @@ pub(crate) struct Store {
     pub(crate) settings: Settings,
     pub(crate) writers: Arc<Queue>,
     pub(crate) migrators: Arc<Queue>,
+    pub(crate) anchor: Anchor,
     /// A database in memory lives as long as a connection to it: its URI, and that connection.
     memory: Mutex<Option<(String, Connection)>>,
 }
@@ -36,7 +38,8 @@ pub(crate) type Stamp = (u64, SystemTime);
 
 impl Store {
     pub(crate) fn new(settings: Settings) -> Self {
-        Self { settings, writers: Arc::default(), migrators: Arc::default(), memory: None.into() }
+        let (writers, migrators, anchor, memory) = Default::default();
+        Self { settings, writers, migrators, anchor, memory }
     }
 
     pub(crate) fn capabilities(&self, wal: bool) -> Capabilities {

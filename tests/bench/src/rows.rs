@@ -33,8 +33,9 @@ impl Row {
 pub(crate) fn all() -> Vec<Row> {
     use Engine::{Files, MariaDb, Postgres, Sqlite};
     let (sql, servers) = (&Engine::SQL, &[MariaDb, Postgres]);
-    let table: [(&[Engine], &str, &str, Measure); 20] = [
+    let table: [(&[Engine], &str, &str, Measure); 21] = [
         (sql, "get", "get by key", libraries::get),
+        (&[Sqlite], "written", "get by key while another program writes", libraries::written),
         (sql, "read", "read 10,000 rows", libraries::read),
         (&[Sqlite], "search", "filtered query, built anew", libraries::search),
         (sql, "families", "1,000 parents, children, grandchildren", libraries::families),

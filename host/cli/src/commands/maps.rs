@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use mooring::{Broker, Value};
+use mooring::{Broker, Config, Value};
 
 use crate::failure::Outcome;
 use crate::globals::Globals;
@@ -69,7 +69,7 @@ impl Arguments {
     pub(crate) fn run(self, globals: &Globals) -> Outcome {
         match self.command {
             Command::Reverse => {
-                let maps = without_maps(globals, None)?.reverse_maps()?;
+                let maps = without_maps(globals, &globals.config()?, None)?.reverse_maps()?;
                 maps.omissions().iter().for_each(|why| note(format_args!("note: {why}")));
                 print(maps.text())
             }
@@ -94,12 +94,12 @@ impl Arguments {
 }
 
 fn dictionary(globals: &Globals) -> Outcome<Broker> {
-    without_maps(globals, globals.config()?.maps_mechanism())
+    let config = globals.config()?;
+    without_maps(globals, &config, config.maps_mechanism())
 }
 
 /// A broker that reads no maps, since those that a command is to replace may be missing or broken.
-fn without_maps(globals: &Globals, preferred: Option<&str>) -> Outcome<Broker> {
-    let config = globals.config()?;
+fn without_maps(globals: &Globals, config: &Config, preferred: Option<&str>) -> Outcome<Broker> {
     let bare = config.mechanisms().fold(config.clone().maps_text(""), |bare, (name, mechanism)| {
         bare.mechanism(name, mechanism.clone().maps_text(""))
     });

@@ -11,6 +11,7 @@ use crate::kit::{Kit, fails};
 cases! {
     a_value_that_does_not_fit_is_refused,
     a_filter_value_is_compared_as_it_is,
+    criteria_of_one_shape_each_get_their_own_answer,
     sums_are_exact,
     a_sum_of_integers_does_not_wrap,
     aggregates_over_no_values_are_null,
@@ -64,6 +65,25 @@ fn a_filter_value_is_compared_as_it_is(kit: &Kit) -> Result<()> {
     assert_eq!(column.passing(cell().gt(1.5))?, [1]);
     assert_eq!(column.passing(cell().eq(65_537))?, NONE);
     fails(column.passing(cell().eq("one")), ErrorKind::InvalidValue);
+    Ok(())
+}
+
+fn criteria_of_one_shape_each_get_their_own_answer(kit: &Kit) -> Result<()> {
+    let column = Column::of(kit, "int16", [Some(1), Some(2), Some(3), None])?;
+    // First a value that the column cannot hold, then such values after one that it can.
+    let bounds = [(1.5, 1), (2.0, 2), (1.0, 1), (2.5, 2), (-1e9, 0), (1e9, 3), (0.0, 0)];
+    for (bound, first) in bounds {
+        assert_eq!(column.passing(cell().gt(bound))?, [0, 1, 2][first..], "above {bound}");
+        assert_eq!(column.passing(cell().le(bound))?, [0, 1, 2][..first], "up to {bound}");
+    }
+    assert_eq!(column.passing(cell().gt(Value::Null))?, NONE);
+    fails(column.passing(cell().gt("one")), ErrorKind::InvalidValue);
+    for (low, high, passing) in [(2, 2, &[1][..]), (1, 2, &[0, 1]), (2, 3, &[1, 2]), (3, 1, &[])] {
+        assert_eq!(column.passing(cell().between(low, high))?, passing);
+    }
+    for (limit, offset, page) in [(1, 1, &[1][..]), (2, 2, &[2, 3]), (0, 1, &[]), (2, 0, &[0, 1])] {
+        assert_eq!(column.positions(rows().limit(limit).offset(offset))?, page);
+    }
     Ok(())
 }
 

@@ -71,6 +71,9 @@ fn a_projection_gives_typed_values(kit: &Kit) -> Result<()> {
     );
     fails(small().select(port()).all(&broker), ErrorKind::InvalidData);
     fails(small().offset(6).select(Ship::NAME).one(&broker), ErrorKind::NotFound);
+    fails(small().select(Ship::NAME).one(&broker), ErrorKind::InvalidQuery);
+    let names = small().select(Ship::NAME);
+    assert_eq!(names.first(&broker)?.as_ref(), names.all(&broker)?.first());
     Ok(())
 }
 
@@ -133,7 +136,7 @@ fn records_name_their_aggregates(kit: &Kit) -> Result<()> {
         attribute("fee").sum().into(),
         Selected::from(count()).named("ships"),
     ];
-    let row = Record::find("Ship").offset(2).select(selected).one(&broker)?;
+    let row = Record::find("Ship").offset(2).limit(1).select(selected).one(&broker)?;
     let row = Vec::from_iter(row.values().map(|(name, value)| format!("{name}={value}")));
     assert_eq!(row, ["port.name=Oslo", "sum(fee)=15.50", "ships=3"]);
     Ok(())

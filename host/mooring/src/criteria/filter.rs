@@ -149,6 +149,20 @@ impl Node {
 ///
 /// Logic has two values, as with `Option`: `!filter` keeps exactly the objects that `filter` drops.
 /// `&` and `|` stand for [`and`](Self::and) and [`or`](Self::or).
+///
+/// ```
+/// # use mooring::prelude::*;
+/// # #[derive(Persistent)]
+/// # struct Boat { #[mooring(key)] id: i64, hull: Option<String> }
+/// # let config = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/memory.rs"));
+/// # let broker = Broker::new(config)?;
+/// # broker.register::<Boat>()?.create_schema()?;
+/// broker.insert_all(&mut [Boat { id: 1, hull: Some("red".into()) }, Boat { id: 2, hull: None }])?;
+/// let red = Boat::HULL.eq("red") | Boat::HULL.starts_with("crimson");
+/// let others = Boat::find().filter(!red).select(Boat::ID).all(&broker)?;
+/// assert_eq!(others, [2]);
+/// # Ok::<(), mooring::Error>(())
+/// ```
 #[must_use]
 pub struct Filter<C> {
     pub(crate) node: Node,

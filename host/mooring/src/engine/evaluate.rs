@@ -191,8 +191,14 @@ impl<'a> Evaluator<'a> {
             .flat_map(|(alias, at)| columns.place(&Expr::Column(alias, at)))
             .collect();
         let mut passed = Vec::new();
+        let all_pass =
+            scope.filter == Condition::Always(true) && compared.is_empty() && needed.is_empty();
         let mut filter = |rows: &Batch| {
             passed.clear();
+            if all_pass {
+                passed.extend(0..rows.len());
+                return visit(rows, &passed);
+            }
             for (at, row) in rows.rows().enumerate() {
                 columns.check(scope, &compared, row)?;
                 if check.passes(row) {

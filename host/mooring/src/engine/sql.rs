@@ -122,6 +122,10 @@ fn pack(list: &[Value]) -> String {
     for value in list {
         json.push(if json.is_empty() { '[' } else { ',' });
         let _ = match value {
+            Value::Int(number) => {
+                json.extend(["\"", itoa::Buffer::new().format(*number), "\""]);
+                continue;
+            }
             Value::Text(text) => write!(json, "{}", serde_json::Value::from(text.as_str())),
             Value::Bytes(bytes) => write!(
                 json,

@@ -71,14 +71,15 @@ pub(crate) fn get<'m, T: Storable>(
         return Ok(by_keys(context, subject, vec![key])?.pop().flatten());
     }
     let mut parameters =
-        Parameters { values: key.into_iter().collect(), lists: read.parameters.lists.clone() };
-    parameters.values.extend(read.parameters.values.iter().skip(subject.class.key.len()).cloned());
+        Parameters { lists: read.parameters.lists.clone(), ..Parameters::default() };
+    let fixed = read.parameters.values.iter().skip(key.len()).cloned();
+    key.into_iter().chain(fixed).for_each(|value| parameters.values.push(value));
     let mut found = None;
     let mut keep = |rows: &Batch| {
         found = Some(object(selection, rows.row(0))?);
         Ok(true)
     };
-    context.reading(read.store, |engine| engine.read(read, &parameters, &mut keep))?;
+    context.read_with(read, &parameters, &mut keep)?;
     if context.tracker.is_none() && !load::cascades(context.model(), subject.class) {
         return Ok(found);
     }
@@ -177,21 +178,13 @@ pub(crate) fn matching<'m, T: Storable>(
     query: &Query,
 ) -> Result<Vec<T>> {
     let (class, selection, mut found) = (subject.class, subject.objects()?, Vec::new());
-    context.read(
-        &Read::new(
-            context.model(),
-            class,
-            query,
-            Request::objects(class, query, selection, false)?,
-        )?,
-        &mut |rows| {
-            found.reserve(rows.len());
-            for row in rows.rows() {
-                found.push(object(selection, row)?);
-            }
-            Ok(true)
-        },
-    )?;
+    context.read_objects(subject, query, false, &mut |rows| {
+        found.reserve(rows.len());
+        for row in rows.rows() {
+            found.push(object(selection, row)?);
+        }
+        Ok(true)
+    })?;
     complete(context, class, &mut found, &query.with)?;
     Ok(found)
 }

@@ -33,8 +33,12 @@ pub(crate) fn stored_null() -> Error {
 
 impl Layout {
     /// Refuses a stored row that has no value for a required attribute.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn check_required(&self, row: Row<'_>) -> Result<()> {
+        if self.required.is_empty() { Ok(()) } else { self.check_each_required(row) }
+    }
+
+    fn check_each_required(&self, row: Row<'_>) -> Result<()> {
         let is_null = |at: &&usize| matches!(row.try_get(self.columns[**at]), Ok(ValueRef::Null));
         match self.required.iter().find(is_null) {
             Some(at) => Err(self.about(row, stored_null().with_attribute(&self.names[*at]))),

@@ -5,7 +5,7 @@ use foldhash::HashMap;
 use mooring_core::dialect::Comparison;
 
 use super::bound::{Bound, bound, exact};
-use super::frame::{Frame, Planner, Step, step};
+use super::frame::{Frame, Origin, Planner, Step, step};
 use super::statement::{Condition, Expr, Scope};
 use crate::criteria::Deleted;
 use crate::criteria::filter::{Node, Test};
@@ -185,12 +185,13 @@ impl<'m> Planner<'m> {
     fn test(&mut self, column: Expr, ty: Type, test: &Test) -> Result<Condition> {
         Ok(match test {
             Test::IsNull => Condition::is_null(column),
-            Test::Compare(how, value) => self.compare(column, bound(ty, *how, value.clone())?),
+            Test::Compare(how, value) => self.compare(column, ty, *how, value)?,
             Test::Between(low, high) => Condition::all([
-                self.compare(column.clone(), bound(ty, Comparison::GreaterOrEqual, low.clone())?),
-                self.compare(column, bound(ty, Comparison::LessOrEqual, high.clone())?),
+                self.compare(column.clone(), ty, Comparison::GreaterOrEqual, low)?,
+                self.compare(column, ty, Comparison::LessOrEqual, high)?,
             ]),
             Test::In(values) => {
+                self.origins = None;
                 let possible = values
                     .iter()
                     .filter_map(|value| exact(ty, value.clone()).transpose())
@@ -206,12 +207,13 @@ impl<'m> Planner<'m> {
                 return Err(error!(InvalidQuery, "is {ty}, and only text matches a pattern"));
             }
             Test::Like { pattern, ignore_case } => {
-                let pattern = Type::Text(None).fit(ValueRef::Text(pattern))?.to_value();
+                let (ty, address) = (Type::Text(None), Origin::address_of(pattern));
+                let pattern = ty.fit(ValueRef::Text(pattern))?.to_value();
                 match column {
-                    Expr::Null => Condition::Always(false),
+                    Expr::Null => self.decided(Condition::Always(false)),
                     _ => Condition::Like {
                         column,
-                        pattern: self.parameters.value(pattern),
+                        pattern: self.parameter(pattern, address, ty),
                         ignore_case: *ignore_case,
                     },
                 }
@@ -219,14 +221,35 @@ impl<'m> Planner<'m> {
         })
     }
 
-    fn compare(&mut self, column: Expr, bound: Bound) -> Condition {
-        match bound {
-            Bound::Compare(how, value) if column != Expr::Null => {
-                Condition::Compare(column, how, self.parameters.value(value))
-            }
-            Bound::Always(true) => Condition::is_null(column).not(),
-            _ => Condition::Always(false),
-        }
+    fn compare(
+        &mut self,
+        column: Expr,
+        ty: Type,
+        how: Comparison,
+        given: &Value,
+    ) -> Result<Condition> {
+        Ok(match bound(ty, how, given.clone())? {
+            Bound::Compare(how, value) if column != Expr::Null => Condition::Compare(
+                column,
+                how,
+                self.parameter(value, Origin::address_of(given), ty),
+            ),
+            Bound::Always(true) => self.decided(Condition::is_null(column).not()),
+            _ => self.decided(Condition::Always(false)),
+        })
+    }
+
+    /// A parameter for the criteria's value at `address`.
+    fn parameter(&mut self, value: Value, address: usize, ty: Type) -> usize {
+        let parameter = self.parameters.value(value);
+        self.origins.iter_mut().for_each(|all| all.push(Origin { parameter, address, ty }));
+        parameter
+    }
+
+    /// A condition that stands for a test and has no parameter for its value.
+    fn decided(&mut self, condition: Condition) -> Condition {
+        self.origins = None;
+        condition
     }
 }
 

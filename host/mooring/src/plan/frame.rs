@@ -30,15 +30,32 @@ pub(super) enum Step<'m, 'p> {
     Association(&'m AssociationMap, &'p str),
 }
 
+/// Says that a parameter is one of the criteria's values.
+#[derive(Clone, Copy)]
+pub(super) struct Origin {
+    pub(super) parameter: usize,
+    /// Where the value is in memory, which tells it from equal ones.
+    pub(super) address: usize,
+    pub(super) ty: Type,
+}
+
+impl Origin {
+    pub(super) fn address_of<T>(value: &T) -> usize {
+        std::ptr::from_ref(value).addr()
+    }
+}
+
 pub(super) struct Planner<'m> {
     pub(super) model: &'m Model,
     pub(super) parameters: Parameters,
+    /// `None` once a value has done more than become a parameter.
+    pub(super) origins: Option<Vec<Origin>>,
     aliases: usize,
 }
 
 impl<'m> Planner<'m> {
     pub(super) fn new(model: &'m Model) -> Self {
-        Self { model, parameters: Parameters::default(), aliases: 0 }
+        Self { model, parameters: Parameters::default(), origins: Some(Vec::new()), aliases: 0 }
     }
 
     pub(super) fn scope(&mut self, table: TableId) -> Scope {

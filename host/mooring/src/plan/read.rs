@@ -3,7 +3,7 @@
 use mooring_core::dialect::{Aggregate, Comparison};
 
 use super::condition::narrow;
-use super::frame::{Frame, Planner, end_of};
+use super::frame::{Frame, Origin, Planner, end_of};
 use super::selection::{Selection, Slot};
 use super::statement::{Condition, Expr, Item, Parameters, Planned, Scope, Select, Statement};
 use crate::criteria::attribute::Output;
@@ -40,6 +40,7 @@ pub(crate) struct Finish {
     pub(crate) limit: Option<u64>,
 }
 
+#[derive(Clone)]
 pub(crate) struct Read {
     pub(crate) store: usize,
     pub(crate) selects: Vec<Planned>,
@@ -48,6 +49,13 @@ pub(crate) struct Read {
     pub(crate) finish: Option<Finish>,
     /// The columns that the rows are ordered by, or that hold the key of a member's owner.
     pub(crate) marks: Vec<usize>,
+    /// The parameters that are the criteria's values; `None` if a value has also shaped the plan.
+    pub(super) origins: Option<Vec<Origin>>,
+}
+
+/// A limit or an offset as a parameter. Two of them can be added.
+pub(super) fn row_count(count: u64) -> Value {
+    Value::Int(count.min(i64::MAX as u64 / 2) as i64)
 }
 
 /// What to read of the objects that a query means. Its own `order` is replaced by this one.
@@ -142,6 +150,12 @@ impl<'a> Want<'a> {
 }
 
 impl Read {
+    /// A read that is one select.
+    pub(crate) fn of(store: usize, select: Select, parameters: Parameters) -> Self {
+        let selects = vec![Statement::Select(select).into()];
+        Self { store, selects, parameters, finish: None, marks: Vec::new(), origins: None }
+    }
+
     pub(crate) fn new(
         model: &Model,
         class: &ClassMap,
@@ -223,14 +237,7 @@ impl Read {
                     (Item::Value(Expr::Column(alias, *at)), scope.table.table.columns[*at].ty)
                 }));
                 let select = Select { items, order, ..Select::columns(scope, []) };
-                let selects = vec![Statement::Select(select).into()];
-                return Ok(Self {
-                    store: class.store,
-                    selects,
-                    parameters: planner.parameters,
-                    finish: None,
-                    marks,
-                });
+                return Ok(Self { marks, ..Self::of(class.store, select, planner.parameters) });
             }
         };
         let marks = by.iter().map(|at| position(&mut wants, attribute(class, *at))).collect();
@@ -271,6 +278,7 @@ impl Read {
                 grouped,
                 order: Vec::new(),
                 limit: None,
+                page_size: None,
                 offset: None,
                 lock: query.lock,
             });
@@ -284,12 +292,11 @@ impl Read {
             order.iter().all(|(at, _)| matches!(wants[*at], Want::Slot(_) | Want::Path(_)));
         // Groups are few, and sorting them here spares each dialect the order of its aggregates.
         let in_store = !grouped || paged && by_keys && !order.is_empty();
-        let mut count = |count: u64| {
-            planner.parameters.value(Value::Int(count.min(i64::MAX as u64 / 2) as i64))
-        };
+        let mut count = |count: u64| planner.parameters.value(row_count(count));
         let finish = if let ([select], true) = (selects.as_mut_slice(), in_store) {
             select.order.clone_from(&order);
             select.limit = query.limit.map(&mut count);
+            select.page_size = query.limit.filter(|size| query.is_page && *size < 1 << 31);
             select.offset = (query.offset > 0).then(|| count(query.offset));
             None
         } else {
@@ -320,6 +327,7 @@ impl Read {
             parameters: planner.parameters,
             finish,
             marks: order.into_iter().map(|(at, _)| at).collect(),
+            origins: planner.origins,
         })
     }
 }

@@ -161,8 +161,15 @@ impl Selection {
     }
 
     /// The layout for the class of this row.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn layout(&self, row: Row<'_>) -> Result<&Layout> {
+        match (&self.tag, self.layouts.first()) {
+            (Tag::Fixed, Some(only)) => Ok(only),
+            _ => self.tagged_layout(row),
+        }
+    }
+
+    fn tagged_layout(&self, row: Row<'_>) -> Result<&Layout> {
         let first = &self.layouts[0];
         match &self.tag {
             Tag::Fixed => Ok(first),

@@ -232,6 +232,9 @@ pub(crate) struct Select {
     /// Positions in `items`, each perhaps descending.
     pub(crate) order: Vec<(usize, bool)>,
     pub(crate) limit: Option<usize>,
+    /// The limit's value, where that is the same for many runs. With it in the text, PostgreSQL
+    /// keeps one plan for them; with a parameter, it plans each.
+    pub(crate) page_size: Option<u64>,
     pub(crate) offset: Option<usize>,
     pub(crate) lock: Option<RowLock>,
 }
@@ -249,6 +252,7 @@ impl Select {
             grouped: false,
             order: Vec::new(),
             limit: None,
+            page_size: None,
             offset: None,
             lock: None,
         }

@@ -78,7 +78,8 @@ pub(crate) fn page<T: Storable>(
         .collect();
     let filter =
         query.filter.clone().and(from.map(|from| beyond(&sorts, from)).unwrap_or_default());
-    let query = Query { filter, order, limit: Some(size.saturating_add(1)), ..query.clone() };
+    let limit = Some(size.saturating_add(1));
+    let query = Query { filter, order, limit, is_page: true, ..query.clone() };
     let read = Read::new(
         context.model(),
         class,

@@ -70,21 +70,30 @@ impl<T: Storable, P: Projection<T>> Select<T, P> {
     /// # Errors
     /// As for [`Criteria::all`], and `InvalidValue` for a sum of more than 28 digits.
     pub fn all(&self, store: &impl Persistence) -> Result<Vec<P::Output>> {
-        let mut rows = Vec::new();
-        self.for_each(store, |row| {
-            rows.push(row);
-            Ok(())
-        })?;
-        Ok(rows)
+        self.rows(store, &self.criteria.query)
     }
 
-    /// The first row: for aggregates without a group, the only one.
+    /// The first row.
     ///
     /// # Errors
-    /// As for [`all`](Self::all), and `NotFound` if there is no row.
-    pub fn one(mut self, store: &impl Persistence) -> Result<P::Output> {
-        self.criteria.query.limit = Some(self.criteria.query.limit.unwrap_or(1).min(1));
-        self.all(store)?.pop().ok_or_else(|| error!(NotFound, "the selection has no row"))
+    /// As for [`all`](Self::all).
+    pub fn first(&self, store: &impl Persistence) -> Result<Option<P::Output>> {
+        Ok(self.rows(store, &self.criteria.at_most(1))?.pop())
+    }
+
+    /// The only row, as of aggregates without a group.
+    ///
+    /// # Errors
+    /// As for [`all`](Self::all), `NotFound` if there is no row, and `InvalidQuery` if there are more.
+    pub fn one(&self, store: &impl Persistence) -> Result<P::Output> {
+        let mut rows = self.rows(store, &self.criteria.at_most(2))?;
+        if rows.len() > 1 {
+            return Err(error!(
+                InvalidQuery,
+                "the selection has more than one row; use `first` or `all`"
+            ));
+        }
+        rows.pop().ok_or_else(|| error!(NotFound, "the selection has no row"))
     }
 
     /// Shows `each` the rows as they come, without keeping them. It must not use the same transaction.
@@ -94,13 +103,31 @@ impl<T: Storable, P: Projection<T>> Select<T, P> {
     pub fn for_each(
         &self,
         store: &impl Persistence,
+        each: impl FnMut(P::Output) -> Result<()>,
+    ) -> Result<()> {
+        self.run(store, &self.criteria.query, each)
+    }
+
+    fn rows(&self, store: &impl Persistence, query: &Query) -> Result<Vec<P::Output>> {
+        let mut rows = Vec::new();
+        self.run(store, query, |row| {
+            rows.push(row);
+            Ok(())
+        })?;
+        Ok(rows)
+    }
+
+    fn run(
+        &self,
+        store: &impl Persistence,
+        query: &Query,
         mut each: impl FnMut(P::Output) -> Result<()>,
     ) -> Result<()> {
         self.criteria.run(store, |context, subject| {
             project(
                 context,
                 subject.class,
-                &self.criteria.query,
+                query,
                 &self.outputs.outputs,
                 &self.groups,
                 &mut |values| {

@@ -15,6 +15,20 @@ use crate::value::{Field, Value};
 
 /// An object's key and the attributes that its map marks `proxy`. It cannot be saved, so it never
 /// overwrites what it did not load.
+///
+/// ```
+/// # use mooring::prelude::*;
+/// # #[derive(Persistent)]
+/// # struct Boat { #[mooring(key)] id: i64, #[mooring(proxy)] name: String, log: String }
+/// # let config = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/memory.rs"));
+/// # let broker = Broker::new(config)?;
+/// # broker.register::<Boat>()?.create_schema()?;
+/// broker.insert(&mut Boat { id: 1, name: "Tern".into(), log: "A long story".into() })?;
+/// let listed = Boat::find().proxies(&broker)?;
+/// assert_eq!(listed[0].get(Boat::NAME)?, "Tern");
+/// assert_eq!(listed[0].load(&broker)?.log, "A long story");
+/// # Ok::<(), mooring::Error>(())
+/// ```
 pub struct Proxy<T> {
     record: Record,
     object: PhantomData<fn() -> T>,

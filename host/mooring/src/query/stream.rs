@@ -11,7 +11,6 @@ use crate::graph::{load, objects};
 use crate::object::Storable;
 use crate::persistence::Persistence;
 use crate::plan::Subject;
-use crate::plan::read::{Read, Request};
 use crate::query::keyset::{self, Position};
 use crate::runtime::context::Context;
 
@@ -107,8 +106,10 @@ impl<T: Storable> Criteria<T> {
                 && self.query.with.is_empty()
                 && !load::cascades(context.model(), subject.class);
             if simple {
-                batches(context, subject, &self.query, &mut |batch| {
-                    batch.into_iter().try_for_each(&mut each).map(|()| true)
+                let selection = subject.objects()?;
+                context.read_objects(subject, &self.query, true, &mut |rows| {
+                    let mut objects = rows.rows().map(|row| objects::object(selection, row));
+                    objects.try_for_each(|object| each(object?)).map(|()| true)
                 })?;
             }
             Ok(simple)
@@ -123,22 +124,14 @@ fn batches<T: Storable>(
     query: &Query,
     each: &mut dyn FnMut(Vec<T>) -> Result<bool>,
 ) -> Result<()> {
-    let (class, selection) = (subject.class, subject.objects()?);
-    context.read(
-        &Read::new(
-            context.model(),
-            class,
-            query,
-            Request::objects(class, query, selection, true)?,
-        )?,
-        &mut |rows| {
-            let mut batch = Vec::with_capacity(rows.len());
-            for row in rows.rows() {
-                batch.push(objects::object(selection, row)?);
-            }
-            each(batch)
-        },
-    )
+    let selection = subject.objects()?;
+    context.read_objects(subject, query, true, &mut |rows| {
+        let mut batch = Vec::with_capacity(rows.len());
+        for row in rows.rows() {
+            batch.push(objects::object(selection, row)?);
+        }
+        each(batch)
+    })
 }
 
 impl<T: Storable> Source<'_, T> {

@@ -11,6 +11,7 @@ use super::ledger::Ledger;
 use super::settings::{Settings, Shapes};
 use super::work::{TransactionState, Work};
 use crate::cache::{Regions, View};
+use crate::criteria::Query;
 use crate::engine::Engine;
 use crate::engine::executor::Sink;
 use crate::error::{ErrorKind, Result, error};
@@ -21,7 +22,7 @@ use crate::object::Object;
 use crate::object::access::Values;
 use crate::object::record::Record;
 use crate::plan::read::Read;
-use crate::plan::statement::{Planned, Statement};
+use crate::plan::statement::{Parameters, Planned, Statement};
 use crate::plan::{Plans, Subject};
 use crate::value::{Key, Value};
 
@@ -93,8 +94,28 @@ impl<'a> Context<'a> {
         job(&mut Context { work: self.work, tracker: Some(tracker), ..*self })
     }
 
-    #[inline]
+    /// Reads the rows of the whole objects that a query means. See [`Subject::matching`].
+    pub(crate) fn read_objects(
+        &mut self,
+        subject: Subject<'_>,
+        query: &Query,
+        any_order: bool,
+        sink: Sink<'_>,
+    ) -> Result<()> {
+        subject.matching(query, any_order, &mut |read, values| self.read_with(read, values, sink))
+    }
+
     pub(crate) fn read(&mut self, read: &Read, sink: Sink<'_>) -> Result<()> {
+        self.read_with(read, &read.parameters, sink)
+    }
+
+    /// Runs a read that is kept for reuse, with other parameters than its own.
+    pub(crate) fn read_with(
+        &mut self,
+        read: &Read,
+        parameters: &Parameters,
+        sink: Sink<'_>,
+    ) -> Result<()> {
         let locks = |planned: &Planned| matches!(&*planned.statement, Statement::Select(select) if select.lock.is_some());
         if self.work.transaction.as_ref().is_none_or(|transaction| transaction.begin.read_only)
             && read.selects.iter().any(locks)
@@ -104,7 +125,7 @@ impl<'a> Context<'a> {
                 "rows can be locked only in a transaction that may write"
             ));
         }
-        self.reading(read.store, |engine| engine.read(read, &read.parameters, sink))
+        self.reading(read.store, |engine| engine.read(read, parameters, sink))
     }
 
     /// Runs a job that only reads. If it turns out, before any row came, that the connection is dead

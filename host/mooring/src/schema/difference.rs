@@ -5,7 +5,7 @@ use std::fmt;
 use crate::error::{Error, Result, error};
 use crate::map::class::TableMap;
 
-/// What it takes to remove a [`Difference`].
+/// What it takes to remove a [`SchemaDifference`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Remedy {
@@ -31,7 +31,7 @@ pub enum DataLoss {
 /// One way in which a table is not what the maps ask for. It prints as a sentence, with the file and
 /// line of the map.
 #[derive(Clone, Debug)]
-pub struct Difference {
+pub struct SchemaDifference {
     /// Holds the sentence, and where it belongs.
     said: Error,
     table: String,
@@ -39,7 +39,7 @@ pub struct Difference {
     remedy: Remedy,
 }
 
-impl Difference {
+impl SchemaDifference {
     /// About a table, or about the mapped column at position `column`.
     pub(super) fn new(map: &TableMap, column: Option<usize>, remedy: Remedy, what: &str) -> Self {
         Self {
@@ -80,15 +80,15 @@ impl Difference {
     }
 }
 
-impl fmt::Display for Difference {
+impl fmt::Display for SchemaDifference {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.said.fmt(f)
     }
 }
 
 /// Fails, naming each, if any difference is beyond a migration with this leave.
-pub(super) fn permit(differences: &[Difference], loss: DataLoss) -> Result<()> {
-    let refused = |difference: &&Difference| match difference.remedy {
+pub(super) fn permit(differences: &[SchemaDifference], loss: DataLoss) -> Result<()> {
+    let refused = |difference: &&SchemaDifference| match difference.remedy {
         Remedy::Migration => false,
         Remedy::LossyMigration => loss == DataLoss::Refuse,
         Remedy::Manual => true,

@@ -6,7 +6,7 @@
 use mooring_core::schema::{Action, Change, Column, ForeignKey, TableName};
 use mooring_core::{Capabilities, Capability};
 
-use super::difference::{Difference, Remedy};
+use super::difference::{Remedy, SchemaDifference};
 use super::rows::Trial;
 use super::site::{Site, aimed};
 use super::wanted::index_for;
@@ -15,7 +15,7 @@ use crate::map::class::TableMap;
 pub(super) struct Plan {
     capabilities: Capabilities,
     pub(super) changes: Vec<Change>,
-    pub(super) differences: Vec<Difference>,
+    pub(super) differences: Vec<SchemaDifference>,
     /// The columns with values that must be replaced first.
     pub(super) repairs: Vec<Trial>,
 }
@@ -42,7 +42,7 @@ impl Plan {
         remedy: Remedy,
         what: &str,
     ) {
-        self.differences.push(Difference::new(map, column, remedy, what));
+        self.differences.push(SchemaDifference::new(map, column, remedy, what));
     }
 
     /// Adds a change that has just been made to a site's table, and keeps every value.

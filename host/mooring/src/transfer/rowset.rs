@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::map::class::{AssociationMap, ClassMap, Part, Route};
 use crate::map::model::Model;
 use crate::plan::read::{Finish, Read, Request, Want, attribute};
-use crate::plan::statement::{Item, Parameters, Scope, Select, Statement, TableRef};
+use crate::plan::statement::{Item, Parameters, Scope, Select, TableRef};
 use crate::value::{Type, key_text};
 
 pub(super) struct Rowset<'m> {
@@ -162,13 +162,7 @@ impl<'m> Rowset<'m> {
     }
 
     pub(super) fn plain(&self, select: Select) -> Read {
-        Read {
-            store: self.owner.store,
-            selects: vec![Statement::Select(select).into()],
-            parameters: Parameters::default(),
-            finish: None,
-            marks: Vec::new(),
-        }
+        Read::of(self.owner.store, select, Parameters::default())
     }
 
     /// Every attribute, those of the key first.

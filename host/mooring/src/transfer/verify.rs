@@ -16,6 +16,28 @@ use crate::object::record::Record;
 use crate::value::{Type, Value, ValueRef, key_text, shown};
 
 /// Compares every class and link table of two mechanisms, each from one snapshot.
+///
+/// ```
+/// # use mooring::prelude::*;
+/// # #[derive(Persistent)]
+/// # struct Boat { #[mooring(key)] id: i64, name: String }
+/// # let config = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/memory.rs"));
+/// # let memory = || mooring::MechanismConfig::new("sqlite").option("path", ":memory:");
+/// # let broker = Broker::new(config.mechanism("old", memory()).mechanism("new", memory()).with_default("old"))?;
+/// # broker.register::<Boat>()?.create_schema()?;
+/// use mooring::transfer::{Copier, Verifier};
+///
+/// broker.insert(&mut Boat { id: 7, name: "Tern".into() })?;
+/// Copier::new(&broker, "old", "new").run()?;
+/// broker.update(&mut Boat { id: 7, name: "Skua".into() })?;
+///
+/// let report = Verifier::new(&broker, "old", "new").run(|difference| {
+///     assert_eq!(difference.attribute(), Some("name"));
+///     Ok(())
+/// })?;
+/// assert_eq!(report.differences(), 1);
+/// # Ok::<(), mooring::Error>(())
+/// ```
 #[must_use = "nothing is compared until `run`"]
 pub struct Verifier<'a> {
     broker: &'a Broker,

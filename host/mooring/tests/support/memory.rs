@@ -4,5 +4,5 @@
     let lists = ["LD_LIBRARY_PATH", "DYLD_FALLBACK_LIBRARY_PATH", "PATH"].map(std::env::var_os);
     let folders: Vec<_> = lists.iter().flatten().flat_map(std::env::split_paths).collect();
     let memory = mooring::MechanismConfig::new("sqlite").option("path", ":memory:");
-    folders.iter().fold(mooring::Config::new(), mooring::Config::plugin_folder).mechanism("main", memory)
+    folders.iter().fold(mooring::Config::new(), mooring::Config::plugin_path).mechanism("main", memory)
 }

@@ -46,6 +46,24 @@ fn reading_leaves_a_file_and_its_folder_as_they_were() {
 }
 
 #[test]
+fn a_long_run_of_reads_sees_each_commit_and_leaves_no_lock_or_log_behind() {
+    let script = "PRAGMA journal_mode = wal; CREATE TABLE t (v); INSERT INTO t VALUES (0)";
+    let database = Database::new(script);
+    let (mut client, other) = (database.client(), database.other());
+    for commit in 1..=20 {
+        other.execute("UPDATE t SET v = ?", [commit]).unwrap();
+        assert_eq!(client.repeat("SELECT v FROM t", 500), commit.to_string());
+    }
+    // It waits for every reader, and gives 1 if one stays.
+    let truncate = other.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0));
+    assert_eq!(truncate, Ok(0));
+    drop(other);
+    client.repeat("SELECT v FROM t", 500);
+    drop(client);
+    assert_eq!(fs::read_dir(&database.0).unwrap().count(), 1);
+}
+
+#[test]
 fn a_database_in_memory_belongs_to_its_mechanism_and_outlives_connections() {
     let [one, other] = [(); 2].map(|()| mechanism(".".as_ref(), json!({ "path": ":memory:" })));
     connect(&one, false).unwrap().raw("CREATE TABLE t AS SELECT 7").unwrap();

@@ -105,6 +105,16 @@ impl Client {
         Operand::column("t.v", column)
     }
 
+    /// Runs one prepared statement many times, and gives the result, which must not change.
+    pub(crate) fn repeat(&mut self, sql: &str, times: usize) -> String {
+        let query = Query::new(sql, Vec::new(), vec![column("v", "int64")]);
+        let handle = self.0.prepare(Task::QUERY, &query).unwrap();
+        let mut results: Vec<_> =
+            (0..times).map(|_| self.collect(handle, &Batch::default()).unwrap()).collect();
+        results.dedup();
+        results.join(", then ")
+    }
+
     /// Runs a handle, and gives all values of its result with spaces between them.
     fn collect(&mut self, handle: u64, input: &Batch) -> Result<String> {
         let mut values = Vec::new();

@@ -38,9 +38,20 @@ pub(super) fn get(stage: &Stage, engine: Engine) -> Result<Outcome> {
     Ok(outcome.within(1.1, engine.driver()).at_most(trips, 1.0, " round trip"))
 }
 
+/// The plugin keeps a run of reads its lock only while nobody writes. This is a get without that.
+pub(super) fn written(stage: &Stage, engine: Engine) -> Result<Outcome> {
+    let database = with_users(stage, engine)?;
+    let write = || database.sql("UPDATE sqlite_sequence SET seq = seq + 1");
+    let all = sides(&database, 3, "get", 2000)?.into_iter().map(|side| side.after(write));
+    stage.compare(2, ROUNDS, all.collect())
+}
+
 pub(super) fn read(stage: &Stage, engine: Engine) -> Result<Outcome> {
     let database = with_users(stage, engine)?;
-    let outcome = stage.compare(3, 2 * ROUNDS, sides(&database, 5, "read", USERS)?)?;
+    let mut all = sides(&database, 5, "read", USERS)?;
+    // No library can be faster than its driver is at fetching the rows and dropping them.
+    all.push(Contender::job("rows dropped", database.start(engine.driver())?, "drain", USERS));
+    let outcome = stage.compare(3, 2 * ROUNDS, all)?;
     Ok(match engine {
         Engine::Sqlite => outcome.within(0.8, "Diesel").within(1.1, "rusqlite"),
         _ => outcome.within(0.85, "Diesel"),

@@ -5,8 +5,9 @@ use std::fmt::Write;
 use mooring_bench_work::data::{AUTHORS, Comment, Family, Post, Search, User};
 use mooring_bench_work::jobs::{self, Edits, Queries, Side, group};
 use mooring_bench_work::protocol::{self, Sample};
-use mooring_bench_work::{Result, SQLITE_SETTINGS};
+use mooring_bench_work::{Result, SQLITE_SETTINGS, ensure};
 use mysql::prelude::Queryable;
+use postgres::fallible_iterator::FallibleIterator;
 use postgres::types::ToSql;
 
 use crate::model::Tally;
@@ -19,6 +20,7 @@ pub(super) fn serve(engine: &str, location: &str) -> Result<()> {
             let mut sides = [Rusqlite::open(location)?, Rusqlite::open(location)?];
             protocol::serve(&format!("SQLite {}", rusqlite::version()), |job, size| match job {
                 "edit" => jobs::edit(&mut sides[0], size),
+                "drain" => drain(size, || sides[0].count()),
                 "threads" => super::in_threads(&mut sides[..size as usize]),
                 _ => jobs::run_queries(&mut sides[0], job, size),
             })
@@ -26,13 +28,19 @@ pub(super) fn serve(engine: &str, location: &str) -> Result<()> {
         "mysql" => {
             let mut side = MySql::open(location)?;
             let about: Option<String> = side.db.query_first("SELECT version()")?;
-            protocol::serve(&about.unwrap_or_default(), |job, size| jobs::run(&mut side, job, size))
+            protocol::serve(&about.unwrap_or_default(), |job, size| match job {
+                "drain" => drain(size, || side.count()),
+                _ => jobs::run(&mut side, job, size),
+            })
         }
         "postgres" => {
             let mut side = Postgres::open(location)?;
             let version: String = side.db.query_one("SHOW server_version", &[])?.try_get(0)?;
             let about = format!("PostgreSQL {version}");
-            protocol::serve(&about, |job, size| jobs::run(&mut side, job, size))
+            protocol::serve(&about, |job, size| match job {
+                "drain" => drain(size, || side.count()),
+                _ => jobs::run(&mut side, job, size),
+            })
         }
         _ => protocol::serve("csv with serde", |_, rows| {
             let mut tally = Tally::default();
@@ -43,6 +51,12 @@ pub(super) fn serve(engine: &str, location: &str) -> Result<()> {
             tally.check(1..=rows).map(|()| sample)
         }),
     }
+}
+
+/// Times a read of all users that only counts the rows.
+fn drain(rows: i64, count: impl FnOnce() -> Result<i64>) -> Result<Sample> {
+    let (sample, counted) = Sample::of(1, count)?;
+    ensure(counted == rows, "another number of rows came").map(|()| sample)
 }
 
 /// The part of [`Side`] that is the same for all three.
@@ -77,6 +91,12 @@ impl Rusqlite {
         let mut statement = self.0.prepare_cached(sql)?;
         let rows = statement.query_map(parameters, |row| T::try_from(row))?;
         Ok(rows.collect::<rusqlite::Result<_>>()?)
+    }
+
+    fn count(&self) -> Result<i64> {
+        let mut statement = self.0.prepare_cached(&format!("{USERS} ORDER BY id"))?;
+        let mut rows = statement.query_map([], |_| Ok(()))?;
+        Ok(rows.try_fold(0, |count, row| row.map(|()| count + 1))?)
     }
 
     /// Finishes a query that ends in `IN`.
@@ -166,6 +186,11 @@ impl MySql {
         let mut db = mysql::Conn::new(options.prefer_socket(false))?;
         Ok(Self { get: db.prep(format!("{USERS} WHERE id = ?"))?, db })
     }
+
+    fn count(&mut self) -> Result<i64> {
+        let mut rows = self.db.exec_iter(format!("{USERS} ORDER BY id"), ())?;
+        Ok(rows.try_fold(0, |count, row| row.map(|_| count + 1))?)
+    }
 }
 
 impl Side for MySql {
@@ -198,6 +223,10 @@ impl Postgres {
         let mut db = postgres::Client::connect(url, postgres::NoTls)?;
         let get = db.prepare(&format!("{USERS} WHERE id = $1"))?;
         Ok(Self { get, read: db.prepare(&format!("{USERS} ORDER BY id"))?, db })
+    }
+
+    fn count(&mut self) -> Result<i64> {
+        Ok(self.db.query_raw(&self.read, [0; 0])?.count()? as i64)
     }
 
     fn user(row: &postgres::Row) -> Result<User> {

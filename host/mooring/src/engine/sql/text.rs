@@ -397,8 +397,11 @@ impl<'a> Text<'a> {
         }
         if select.limit.is_some() || select.offset.is_some() {
             self.impossible |= order.is_empty();
-            let [limit, offset] = [select.limit, select.offset]
-                .map(|at| Some(self.mark(Source::Value(at?), Column::new("count", Type::Int64))));
+            let [limit, offset] =
+                [select.limit.filter(|_| select.page_size.is_none()), select.offset].map(|at| {
+                    Some(self.mark(Source::Value(at?), Column::new("count", Type::Int64)))
+                });
+            let limit = limit.or(select.page_size.map(|size| size.to_string()));
             sql = format!("{sql} {}", self.dialect.paging(limit.as_deref(), offset.as_deref())?);
         }
         if let Some(lock) = lock.filter(|lock| !lock.suffix.is_empty()) {
