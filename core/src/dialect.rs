@@ -24,7 +24,7 @@ mod terms;
 
 pub use ansi::{change_statements, create_table_sql, foreign_key_sql, quoted_list};
 pub use borrowed::{
-    Diagnosis, DriverFlags, Inquiry, InsertSql, Outline, Reply, SavepointStep, ServerFacts,
+    Ask, Diagnosis, DriverFlags, Inquiry, InsertSql, Outline, Reply, SavepointStep, ServerFacts,
 };
 pub(crate) use remote::{Exported, Remote};
 pub use terms::{
@@ -278,7 +278,8 @@ clauses! {
         Ok(Vec::new())
     }
 
-    /// Sets up a new session as the other clauses expect it. `None` if nothing is known of the server.
+    /// Sets up a new session as the other clauses expect it. A dialect that is not lent answers `None`
+    /// before any question.
     28 fn open_session(self, replies: &[Reply] as Vec<Reply>) -> Inquiry<Option<ServerFacts>> {
         let _ = replies;
         Ok(Inquiry::Done(None))
@@ -357,8 +358,8 @@ clauses! {
         borrowed::call(self, call)
     }
 
-    /// What the engine's error `code` and `text` mean for the statement `sql`. `None` leaves that to
-    /// the SQLSTATE.
+    /// What an error means for the statement `sql`. `code` is the driver's native one, and `text` is
+    /// the SQLSTATE, a colon, a space and the driver's message. `None` leaves it to the SQLSTATE.
     40 fn diagnose(self, code: i64 as i64, text: &str as String, sql: &str as String) -> Option<Diagnosis> {
         let _ = (code, text, sql);
         Ok(None)
@@ -368,6 +369,14 @@ clauses! {
     /// after a statement that gave no result and matched no row.
     41 fn hidden_error(self, replies: &[Reply] as Vec<Reply>) -> Inquiry<()> {
         let _ = replies;
+        Ok(Inquiry::Done(()))
+    }
+
+    /// Makes an identity column's later keys greater than `key`, the highest that an insert is about
+    /// to give it. Most engines see to that themselves.
+    42 fn number_above(self, table: &TableName as TableName, column: &str as String, key: i64 as i64,
+        replies: &[Reply] as Vec<Reply>) -> Inquiry<()> {
+        let _ = (table, column, key, replies);
         Ok(Inquiry::Done(()))
     }
 }

@@ -21,8 +21,28 @@ pub enum Inquiry<T> {
     Done(T),
 }
 
-/// Bits that a numeric attribute of a connection string must have, for the engine's usual drivers
-/// to give the same answers.
+/// Runs a statement with text parameters on the server.
+pub type Ask<'a> = dyn FnMut(&str, &[&str]) -> Result<Reply> + 'a;
+
+impl<T> Inquiry<T> {
+    /// Runs `work` against the replies so far, until it asks for one more. So the code that a plugin
+    /// runs on its own connection serves a borrower too. Given the same replies, `work` must ask the
+    /// same questions, and it must stop at the first that fails.
+    pub fn replay(replies: &[Reply], work: impl FnOnce(&mut Ask<'_>) -> Result<T>) -> Result<Self> {
+        let (mut replies, mut question) = (replies.iter(), None);
+        let outcome = work(&mut |sql, parameters| {
+            replies.next().cloned().ok_or_else(|| {
+                let parameters = parameters.iter().map(|&text| text.into()).collect();
+                question.get_or_insert(Self::Ask(sql.into(), parameters));
+                Error::new(ErrorKind::Plugin, "the server is yet to be asked")
+            })
+        });
+        question.map_or_else(|| outcome.map(Self::Done), Ok)
+    }
+}
+
+/// What an attribute of a connection string must say, for the engine's usual drivers to give the
+/// same answers.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct DriverFlags {
@@ -32,12 +52,19 @@ pub struct DriverFlags {
     pub on: u64,
     /// The bits to turn off.
     pub off: u64,
+    /// The whole value, in place of bits and of any that is given.
+    pub value: Option<String>,
 }
 
 impl DriverFlags {
     /// Turns these bits of the attribute on and off.
     pub fn new(names: &[&str], on: u64, off: u64) -> Self {
-        Self { names: names.iter().map(|name| (*name).into()).collect(), on, off }
+        Self { names: names.iter().map(|name| (*name).into()).collect(), on, off, value: None }
+    }
+
+    /// Gives the attribute this value.
+    pub fn fixed(names: &[&str], value: &str) -> Self {
+        Self { value: Some(value.into()), ..Self::new(names, 0, 0) }
     }
 }
 
@@ -57,6 +84,8 @@ pub struct ServerFacts {
     /// A query that waits briefly for the schema lock and gives 1 if it got it or 0 if not; and the
     /// statement that frees it.
     pub schema_lock: Option<(String, String)>,
+    /// Whether a rollback undoes changes to the schema.
+    pub transactional_ddl: bool,
 }
 
 /// What is done with a savepoint.
@@ -120,19 +149,21 @@ impl InsertSql {
 }
 
 /// What an engine's error means.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Diagnosis {
     kind: u32,
+    /// The engine's own code and message, where the driver's are not just those.
+    pub report: Option<(String, String)>,
 }
 
 impl Diagnosis {
     /// An error of this kind.
     pub fn new(kind: ErrorKind) -> Self {
-        Self { kind: kind as u32 }
+        Self { kind: kind as u32, report: None }
     }
 
     /// Its portable kind.
-    pub fn kind(self) -> ErrorKind {
+    pub fn kind(&self) -> ErrorKind {
         ErrorKind::from_code(self.kind)
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use mooring_core::dialect::{
-    Dialect, DriverFlags, Inquiry, InsertSql, Outline, Reply, ServerFacts,
+    Ask, Dialect, DriverFlags, Inquiry, InsertSql, Outline, Reply, ServerFacts,
 };
 use mooring_core::request::{Insert, Query};
 use mooring_core::schema::Column;
@@ -20,26 +20,25 @@ use crate::update::Update;
 
 /// Runs code that consults the server against the replies so far, until it needs another.
 pub(crate) struct Replay<'a> {
-    replies: std::slice::Iter<'a, Reply>,
-    question: Option<(String, Vec<String>)>,
+    ask: &'a mut Ask<'a>,
     version: String,
     database: Option<String>,
     pub(crate) engine: Engine,
 }
 
-impl<'a> Replay<'a> {
+impl Replay<'_> {
     pub(crate) fn run<T>(
-        replies: &'a [Reply],
-        work: impl FnOnce(&mut Self) -> Result<T>,
+        replies: &[Reply],
+        work: impl FnOnce(&mut Replay<'_>) -> Result<T>,
     ) -> Result<Inquiry<T>> {
-        let (version, engine) = (String::new(), Engine::EITHER);
-        let mut replay =
-            Self { replies: replies.iter(), question: None, version, database: None, engine };
-        let outcome = work(&mut replay);
-        match replay.question {
-            Some((sql, parameters)) => Ok(Inquiry::Ask(sql, parameters)),
-            None => outcome.map(Inquiry::Done),
-        }
+        Inquiry::replay(replies, |ask| {
+            work(&mut Replay {
+                ask,
+                version: String::new(),
+                database: None,
+                engine: Engine::EITHER,
+            })
+        })
     }
 
     /// Learns which server and database it is, as the catalog needs to.
@@ -53,10 +52,7 @@ impl<'a> Replay<'a> {
 
 impl Source for Replay<'_> {
     fn lines(&mut self, sql: &str, parameters: &[&str]) -> Result<Reply> {
-        self.replies.next().cloned().ok_or_else(|| {
-            self.question = Some((sql.into(), parameters.iter().map(|&p| p.into()).collect()));
-            Error::new(ErrorKind::Plugin, "the server is yet to be asked")
-        })
+        (self.ask)(sql, parameters)
     }
 
     fn database(&self) -> Option<&String> {

@@ -65,12 +65,13 @@ impl Attributes {
     pub(crate) fn apply(&mut self, flags: &DriverFlags) -> Result<()> {
         let Some(name) = flags.names.first() else { return Ok(()) };
         let is_it = |own: &str| flags.names.iter().any(|name| name.eq_ignore_ascii_case(own));
-        let mut bits = flags.on;
-        for (_, value) in self.0.extract_if(.., |(own, _)| is_it(own)) {
-            let given = unbraced(&value).parse::<u64>();
-            bits |= given.map_err(|_| wrong(&format!("must give {name} as a whole number")))?;
-        }
-        self.0.push((name.clone(), (bits & !flags.off).to_string()));
+        let given: Vec<_> = self.0.extract_if(.., |(own, _)| is_it(own)).collect();
+        let bits = given.iter().try_fold(flags.on, |bits, (_, value)| {
+            Some(bits | unbraced(value).parse::<u64>().ok()?)
+        });
+        let value = flags.value.clone().or(bits.map(|bits| (bits & !flags.off).to_string()));
+        let value = value.ok_or_else(|| wrong(&format!("must give {name} as a whole number")))?;
+        self.0.push((name.clone(), value));
         Ok(())
     }
 

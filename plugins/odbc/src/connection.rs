@@ -47,6 +47,17 @@ impl OdbcConnection {
         Ok(statements?.unwrap_or_default())
     }
 
+    fn apply(&mut self, changes: &[Change]) -> Result<()> {
+        self.link.keep_time()?;
+        for change in changes {
+            for sql in self.statements(change)? {
+                let outcome = self.link.run(&sql, &self.link.parameters(), &mut Lines::default());
+                outcome.map_err(|error| error.with_detail(sql))?;
+            }
+        }
+        Ok(())
+    }
+
     fn bind(&self, query: &Query, statement: &Statement, values: Row<'_>) -> Result<Parameters> {
         let mut parameters = self.link.parameters();
         for (place, value) in query.parameters.iter().zip(&statement.slots).zip(values.values()) {
@@ -79,6 +90,7 @@ impl Connection for OdbcConnection {
     }
 
     fn rollback_to_savepoint(&mut self, depth: u32) -> Result<()> {
+        self.link.undone();
         self.step(SavepointStep::RollBack, depth).map_err(|error| match error.kind() {
             // It is the savepoint that is missing.
             ErrorKind::Mapping => {
@@ -100,14 +112,12 @@ impl Connection for OdbcConnection {
     }
 
     fn alter(&mut self, changes: &[Change]) -> Result<()> {
-        self.link.keep_time()?;
-        for change in changes {
-            for sql in self.statements(change)? {
-                let outcome = self.link.run(&sql, &self.link.parameters(), &mut Lines::default());
-                outcome.map_err(|error| error.with_detail(sql))?;
-            }
+        if !self.link.facts.transactional_ddl {
+            return self.apply(changes);
         }
-        Ok(())
+        self.begin(&Begin::default())?;
+        self.apply(changes).inspect_err(|_| self.link.rollback())?;
+        self.commit()
     }
 
     fn alter_sql(&mut self, changes: &[Change]) -> Result<Option<Vec<String>>> {

@@ -1,6 +1,6 @@
 //! The driver's errors as portable kinds.
 
-use mooring_core::dialect::Dialect;
+use mooring_core::dialect::{Diagnosis, Dialect};
 use mooring_core::{Error, ErrorKind};
 use odbc_api::handles::slice_to_cow_utf8;
 
@@ -51,10 +51,15 @@ pub(crate) fn translate(error: &odbc_api::Error, dialect: &dyn Dialect, sql: &st
     };
     let (state, native) = (String::from_utf8_lossy(&record.state.0), record.native_error);
     let text = slice_to_cow_utf8(&record.message);
-    let known = dialect.diagnose(native.into(), &text, sql).ok().flatten().map(|it| it.kind());
+    let whole = format!("{state}: {text}");
+    let diagnosis = dialect.diagnose(native.into(), &whole, sql).ok().flatten();
+    let known = diagnosis.as_ref().map(Diagnosis::kind);
     let kind = known.filter(|kind| *kind != ErrorKind::Database).unwrap_or_else(|| kind(&state));
+    if let Some((code, message)) = diagnosis.and_then(|it| it.report) {
+        return Error::new(kind, &message).with_engine(code, message);
+    }
     let code = if native == 0 { state.to_string() } else { native.to_string() };
-    Error::new(kind, bare(&text)).with_engine(code, format!("{state}: {text}"))
+    Error::new(kind, bare(&text)).with_engine(code, whole)
 }
 
 /// A failure to log in. What is not the network's fault is that of the settings.

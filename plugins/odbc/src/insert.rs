@@ -27,6 +27,15 @@ pub(crate) fn insert(
     let most_rows = text.most_rows.min(room).max(1);
     let most_bytes = limits.limit(Capability::MAX_STATEMENT_BYTES).min(MOST_BYTES) as usize;
 
+    for (at, column) in insert.columns.iter().enumerate().filter(|(_, column)| column.identity) {
+        if let Some(ValueRef::Int(key)) = rows.rows().map(|row| row.get(at)).max() {
+            link.keep_time()?;
+            let step =
+                |replies: &[Reply]| dialect.number_above(&insert.table, &column.name, key, replies);
+            link.inquire(|replies| step(replies).map(Some))?;
+        }
+    }
+
     let (mut waiting, mut statements) = (rows.rows().peekable(), 0);
     while waiting.peek().is_some() {
         let (mut parameters, mut count) = (link.parameters(), 0);

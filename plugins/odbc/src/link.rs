@@ -34,6 +34,10 @@ pub(crate) struct Link {
     deadline: Option<Instant>,
     /// The limit on a statement that is in force.
     limit: Option<Duration>,
+    /// Whether the open transaction set that limit. On some engines, rolling back undoes that.
+    limit_is_tentative: bool,
+    /// Whether a rollback may have put another limit in its place.
+    limit_in_doubt: bool,
     /// That limit in seconds, if it is the driver that keeps it.
     driver_limit: Option<usize>,
 }
@@ -77,6 +81,8 @@ impl Link {
             usable: true,
             deadline: None,
             limit: None,
+            limit_is_tentative: false,
+            limit_in_doubt: false,
             driver_limit: None,
         })
     }
@@ -125,15 +131,22 @@ impl Link {
         }
         let wanted = left.into_iter().chain(self.settings.statement_timeout).min();
         let overrun = self.limit.zip(wanted).and_then(|(told, wanted)| told.checked_sub(wanted));
-        if self.limit == wanted || overrun.is_some_and(|overrun| overrun <= SLACK) {
+        let kept = self.limit == wanted || overrun.is_some_and(|overrun| overrun <= SLACK);
+        if kept && !self.limit_in_doubt {
             return Ok(());
         }
         match self.dialect.time_limit(wanted, &self.facts.version)? {
             Some(sql) => self.tell(&sql)?,
             None => self.driver_limit = wanted.map(|limit| seconds(limit) as usize),
         }
-        self.limit = wanted;
+        (self.limit, self.limit_in_doubt) = (wanted, false);
+        self.limit_is_tentative = self.in_transaction;
         Ok(())
+    }
+
+    /// Takes note that some or all of the transaction has been rolled back.
+    pub(crate) fn undone(&mut self) {
+        self.limit_in_doubt |= self.limit_is_tentative;
     }
 
     pub(crate) fn begin(&mut self, statements: &[String], timeout: Option<Duration>) -> Result<()> {
@@ -164,6 +177,7 @@ impl Link {
     /// The server rolls back a session that has ended, so giving up the connection is a rollback too.
     pub(crate) fn rollback(&mut self) {
         self.deadline = None;
+        self.undone();
         match self.usable && self.connection.rollback().is_ok() {
             true => self.resume_autocommit(),
             false => self.usable = false,
@@ -172,7 +186,7 @@ impl Link {
 
     /// This commits what is open, so it must follow a transaction that surely ended.
     fn resume_autocommit(&mut self) {
-        self.in_transaction = false;
+        (self.in_transaction, self.limit_is_tentative) = (false, false);
         self.usable &= self.connection.set_autocommit(true).is_ok();
     }
 

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use mooring_core::dialect::Dialect;
-use mooring_core::{Options, Result};
+use mooring_core::dialect::{Dialect, Inquiry};
+use mooring_core::{Error, Options, Result};
 
 use crate::attributes::Attributes;
 use crate::dialect::Standard;
@@ -23,6 +23,22 @@ pub(crate) struct Settings {
     pub(crate) statement_timeout: Option<Duration>,
 }
 
+pub(crate) fn not_lent(plugin: &str) -> Error {
+    let why = format!(
+        "names {plugin}, which does not lend its dialect: its SQL works only on its own \
+         connections; set plugin = \"{plugin}\", or leave \"dialect\" out for ANSI SQL"
+    );
+    Options::invalid("dialect", &why)
+}
+
+fn borrow(options: &Options, plugin: &str) -> Result<Arc<dyn Dialect>> {
+    let dialect = options.borrow_dialect(plugin).map_err(|why| why.with_attribute("dialect"))?;
+    match dialect.open_session(&[])? {
+        Inquiry::Done(None) => Err(not_lent(plugin)),
+        _ => Ok(dialect),
+    }
+}
+
 impl Settings {
     pub(crate) fn read(options: &mut Options) -> Result<Self> {
         let connection = options.text("connection")?;
@@ -37,7 +53,7 @@ impl Settings {
             return Err(Options::invalid("connect_timeout", "must be more than zero"));
         }
         let dialect = match &lender {
-            Some(name) => options.borrow_dialect(name).map_err(|e| e.with_attribute("dialect"))?,
+            Some(name) => borrow(options, name)?,
             None => Arc::new(Standard { exact_text: true }),
         };
         for flags in dialect.driver_flags()? {

@@ -7,7 +7,7 @@ use mooring_core::{ErrorKind, Options, Result, Type, ValueRef};
 
 use crate::dialect::Standard;
 use crate::link::Link;
-use crate::options::Settings;
+use crate::options::{Settings, not_lent};
 use crate::parameter::Parameters;
 use crate::value::Encoding;
 
@@ -20,10 +20,7 @@ pub(crate) fn open(settings: &Arc<Settings>) -> Result<Link> {
     choose_encoding(&mut link)?;
     if let Some(lender) = &settings.lender {
         let step = |replies: &[Reply]| settings.dialect.open_session(replies).map(Some);
-        link.facts = link.inquire(step)?.flatten().ok_or_else(|| {
-            let why = format!("names {lender}, whose dialect works only with its own driver");
-            Options::invalid("dialect", &why)
-        })?;
+        link.facts = link.inquire(step)?.flatten().ok_or_else(|| not_lent(lender))?;
     } else {
         link.dialect = Arc::new(Standard { exact_text: has_exact_text(&mut link)? });
     }

@@ -1,12 +1,14 @@
 //! Tables as the server's catalog has them.
 
-use mooring_core::dialect::Dialect;
+use mooring_core::dialect::{Ask, Dialect};
 use mooring_core::schema::{Column, ColumnDefault, ForeignKey, Index, Table, TableName};
 use mooring_core::{Result, Type, Value};
-use tokio_postgres::{Error as DriverError, Row};
+use tokio_postgres::Row;
 
 use crate::connection::PostgresConnection;
+use crate::dialect::PostgresDialect;
 use crate::migration::as_written;
+use crate::source::{Line, flag, optional, text};
 use crate::storage::{ANY_NUMERIC, ENUM, Family, NONDETERMINISTIC, Storage};
 
 /// Partitions are read through their parent, and an extension's tables are not the user's.
@@ -21,7 +23,7 @@ const TABLES: &str = "
     ORDER BY 1 NULLS FIRST, 2";
 
 const RELATION: &str = "
-    SELECT oid, relkind IN ('v', 'm') FROM pg_class
+    SELECT relkind IN ('v', 'm') FROM pg_class
     WHERE oid = to_regclass($1) AND relkind IN ('r', 'p', 'f', 'v', 'm')";
 
 /// A domain is followed down to its base type.
@@ -30,7 +32,8 @@ const COLUMNS: &str = "
         a.attidentity <> '', a.attgenerated <> '',
         COALESCE(pg_get_expr(d.adbin, d.adrelid), base.fallback),
         col_description(a.attrelid, a.attnum),
-        CAST(CAST(o.oid AS regcollation) AS text), o.collisdeterministic
+        CAST(CAST(o.oid AS regcollation) AS text), NOT o.collisdeterministic,
+        scale(CAST(CAST(0 AS money) AS numeric))
     FROM pg_attribute a
     LEFT JOIN pg_attrdef d ON d.adrelid = a.attrelid AND d.adnum = a.attnum
     LEFT JOIN pg_collation o ON o.oid = a.attcollation,
@@ -43,31 +46,31 @@ const COLUMNS: &str = "
             FROM chain JOIN pg_type t ON t.oid = id WHERE t.typtype = 'd')
         SELECT chain.*, t.typtype AS kind FROM chain JOIN pg_type t ON t.oid = id
         WHERE t.typtype <> 'd') AS base
-    WHERE a.attrelid = $1 AND a.attnum > 0 AND NOT a.attisdropped ORDER BY a.attnum";
+    WHERE a.attrelid = to_regclass($1) AND a.attnum > 0 AND NOT a.attisdropped ORDER BY a.attnum";
 
-/// A key that is an expression has no name, except the cast by which `json` is indexed.
+/// A row for each key of an index. One that is an expression has no name, except the cast by which
+/// `json` is indexed.
 const INDEXES: &str = "
-    SELECT c.relname, i.indisprimary, i.indisunique, ARRAY(
-        SELECT (SELECT a.attname FROM pg_attribute a WHERE a.attrelid = i.indrelid
+    SELECT c.relname, i.indisprimary, i.indisunique,
+        (SELECT a.attname FROM pg_attribute a WHERE a.attrelid = i.indrelid
             AND CASE WHEN i.indkey[n - 1] <> 0 THEN a.attnum = i.indkey[n - 1]
                 ELSE a.atttypid = CAST('json' AS regtype) AND pg_get_indexdef(i.indexrelid, n, false)
                     = '((' || quote_ident(a.attname) || ')::text)' END)
-        FROM generate_series(1, CAST(i.indnkeyatts AS int4)) AS n ORDER BY n)
-    FROM pg_index i JOIN pg_class c ON c.oid = i.indexrelid
-    WHERE i.indrelid = $1 AND i.indisvalid AND i.indpred IS NULL ORDER BY c.oid";
+    FROM pg_index i JOIN pg_class c ON c.oid = i.indexrelid,
+        generate_series(1, CAST(i.indnkeyatts AS int4)) AS n
+    WHERE i.indrelid = to_regclass($1) AND i.indisvalid AND i.indpred IS NULL ORDER BY c.oid, n";
 
-/// A key to a partitioned table is repeated for each partition.
+/// A row for each column of a key. A key to a partitioned table is repeated for each partition.
 const FOREIGN_KEYS: &str = "
     SELECT k.conname,
-        ARRAY(SELECT attname FROM unnest(k.conkey) WITH ORDINALITY AS u(number, n)
-            JOIN pg_attribute ON attrelid = k.conrelid AND attnum = number ORDER BY n),
         CASE WHEN s.nspname = $2 THEN s.nspname ELSE NULLIF(s.nspname, current_schema()) END,
         c.relname,
-        ARRAY(SELECT attname FROM unnest(k.confkey) WITH ORDINALITY AS u(number, n)
-            JOIN pg_attribute ON attrelid = k.confrelid AND attnum = number ORDER BY n)
+        (SELECT attname FROM pg_attribute WHERE attrelid = k.conrelid AND attnum = k.conkey[n]),
+        (SELECT attname FROM pg_attribute WHERE attrelid = k.confrelid AND attnum = k.confkey[n])
     FROM pg_constraint k JOIN pg_class c ON c.oid = k.confrelid
-    JOIN pg_namespace s ON s.oid = c.relnamespace
-    WHERE k.conrelid = $1 AND k.contype = 'f' AND k.conparentid = 0 ORDER BY k.oid";
+    JOIN pg_namespace s ON s.oid = c.relnamespace, generate_subscripts(k.conkey, 1) AS n
+    WHERE k.conrelid = to_regclass($1) AND k.contype = 'f' AND k.conparentid = 0
+    ORDER BY k.oid, n";
 
 /// How the server prints the defaults that mean the current time.
 const NOW: [&str; 8] = [
@@ -81,37 +84,43 @@ const NOW: [&str; 8] = [
     "LOCALTIMESTAMP",
 ];
 
-impl PostgresConnection {
-    pub(crate) fn table_names(&mut self) -> Result<Vec<TableName>> {
-        self.wire.query(TABLES, &[], |row| table_name(row, 0))
-    }
+pub(crate) fn tables(ask: &mut Ask<'_>) -> Result<Vec<TableName>> {
+    Ok(ask(TABLES, &[])?.iter().map(|line| table_name(line, 0)).collect())
+}
 
-    pub(crate) fn read_table(&mut self, name: &TableName) -> Result<Option<Table>> {
-        let (quoted, wire) = (self.dialect.table(name)?, &mut self.wire);
-        let relation = |row: &Row| Ok((row.try_get::<_, u32>(0)?, row.try_get(1)?));
-        let Some((id, view)) = wire.query(RELATION, &[&quoted], relation)?.pop() else {
-            return Ok(None);
-        };
-        let columns = wire.query(COLUMNS, &[&id], |row| column(row, self.money_scale))?;
-        let mut table = Table::new(name.clone(), columns);
-        table.view = view;
-        let indexes = wire.query(INDEXES, &[&id], |row| {
-            let (name, primary, unique): (String, bool, _) =
-                (row.try_get(0)?, row.try_get(1)?, row.try_get(2)?);
-            let columns: Option<_> =
-                row.try_get::<_, Vec<Option<String>>>(3)?.into_iter().collect();
-            Ok(columns.map(|columns| (primary, Index::new(name, columns, unique))))
-        })?;
-        for (primary, index) in indexes.into_iter().flatten() {
-            if primary { table.primary_key = index.columns } else { table.indexes.push(index) }
+pub(crate) fn describe(
+    ask: &mut Ask<'_>,
+    dialect: &PostgresDialect,
+    name: &TableName,
+) -> Result<Option<Table>> {
+    let quoted = dialect.table(name)?;
+    let Some(relation) = ask(RELATION, &[&quoted])?.pop() else { return Ok(None) };
+    let columns = ask(COLUMNS, &[&quoted])?;
+    let mut table = Table::new(name.clone(), columns.iter().map(|line| column(line)).collect());
+    table.view = flag(&relation, 0);
+    let same_name = |a: &Vec<_>, b: &Vec<_>| text(a, 0) == text(b, 0);
+    let names = |lines: &[Vec<_>], at| -> Option<Vec<String>> {
+        lines.iter().map(|line| optional(line, at).map(String::from)).collect()
+    };
+    for lines in ask(INDEXES, &[&quoted])?.chunk_by(same_name) {
+        match (lines.first(), names(lines, 3)) {
+            (Some(first), Some(columns)) if flag(first, 1) => table.primary_key = columns,
+            (Some(first), Some(columns)) => {
+                table.indexes.push(Index::new(text(first, 0), columns, flag(first, 2)));
+            }
+            _ => {}
         }
-        table.foreign_keys = wire.query(FOREIGN_KEYS, &[&id, &name.schema], |row| {
-            let name: String = row.try_get(0)?;
-            Ok(ForeignKey::new(name, row.try_get(1)?, table_name(row, 2)?, row.try_get(4)?))
-        })?;
-        Ok(Some(table))
     }
+    let keys = ask(FOREIGN_KEYS, &[&quoted, name.schema.as_deref().unwrap_or_default()])?;
+    let key = |lines: &[Vec<_>]| {
+        let (first, own, target) = (lines.first()?, names(lines, 3)?, names(lines, 4)?);
+        Some(ForeignKey::new(text(first, 0), own, table_name(first, 1), target))
+    };
+    table.foreign_keys = keys.chunk_by(same_name).filter_map(key).collect();
+    Ok(Some(table))
+}
 
+impl PostgresConnection {
     /// Moves the scale proposed for a `numeric` without a precision to where its rows fit.
     pub(crate) fn measure_numerics(&mut self, mut table: Table) -> Result<Table> {
         let from = self.dialect.table(&table.name)?;
@@ -132,31 +141,30 @@ impl PostgresConnection {
     }
 }
 
-fn table_name(row: &Row, at: usize) -> Result<TableName, DriverError> {
-    Ok(TableName::in_schema(row.try_get(at)?, row.try_get::<_, String>(at + 1)?))
+fn table_name(line: &Line, at: usize) -> TableName {
+    TableName::in_schema(optional(line, at).map(String::from), text(line, at + 1))
 }
 
-fn column(row: &Row, money_scale: u8) -> Result<Column, DriverError> {
-    let mut column = Column::new(row.try_get::<_, String>(0)?, Type::Text(None));
-    let prefix = if row.try_get(2)? { ENUM } else { "" };
-    column.native = Some(format!("{prefix}{}", row.try_get::<_, &str>(1)?));
+fn column(line: &Line) -> Column {
+    let mut column = Column::new(text(line, 0), Type::Text(None));
+    let prefix = if flag(line, 2) { ENUM } else { "" };
+    column.native = Some(format!("{prefix}{}", text(line, 1)));
     let storage = Storage::of(&column);
     match storage.portable {
         Some(Type::Decimal(digits, _)) if storage.family == Family::Money => {
-            column.ty = Type::Decimal(digits, money_scale);
+            column.ty = Type::Decimal(digits, text(line, 10).parse().unwrap_or(2));
         }
         Some(ty) => column.ty = ty,
         None => column.unsupported = true,
     }
-    column.nullable = !row.try_get(3)?;
-    column.identity = row.try_get(4)?;
-    let loose =
-        if row.try_get::<_, Option<bool>>(9)? == Some(false) { NONDETERMINISTIC } else { "" };
-    column.collation = row.try_get::<_, Option<&str>>(8)?.map(|name| format!("{name}{loose}"));
-    let Some(kept) = row.try_get::<_, Option<&str>>(6)? else { return Ok(column) };
-    let written = row.try_get::<_, Option<&str>>(7)?.and_then(|comment| as_written(comment, kept));
+    column.nullable = !flag(line, 3);
+    column.identity = flag(line, 4);
+    let loose = if flag(line, 9) { NONDETERMINISTIC } else { "" };
+    column.collation = optional(line, 8).map(|name| format!("{name}{loose}"));
+    let Some(kept) = optional(line, 6) else { return column };
+    let written = optional(line, 7).and_then(|comment| as_written(comment, kept));
     let serial = kept.starts_with("nextval(") && kept.ends_with("::regclass)");
-    if row.try_get(5)? {
+    if flag(line, 5) {
         column.computed = Some(written.unwrap_or(kept).into());
     } else if let Some(written) = written {
         column.default = Some(ColumnDefault::Sql(written.into()));
@@ -165,7 +173,7 @@ fn column(row: &Row, money_scale: u8) -> Result<Column, DriverError> {
     } else {
         column.default = default(kept, &column);
     }
-    Ok(column)
+    column
 }
 
 fn default(sql: &str, column: &Column) -> Option<ColumnDefault> {

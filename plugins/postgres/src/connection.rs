@@ -51,7 +51,7 @@ impl PostgresConnection {
         }
         Ok(Self {
             wire,
-            dialect: PostgresDialect { utf8: encoding == "UTF8" },
+            dialect: PostgresDialect { utf8: encoding == "UTF8", lent: false },
             money_scale: money_scale.parse().unwrap_or(2),
             transaction: None,
             transactions: 0,

@@ -1,16 +1,19 @@
 //! PostgreSQL's SQL.
 
+use std::time::Duration;
+
 use mooring_core::dialect::{
-    self, Aggregate, Arithmetic, Comparison, Dialect, Grouping, LockSql, LockWait, Operand,
-    RowLock, Syntax,
+    self, Aggregate, Arithmetic, Comparison, Diagnosis, Dialect, DriverFlags, Grouping, Inquiry,
+    InsertSql, LockSql, LockWait, Operand, Outline, Reply, RowLock, ServerFacts, Syntax,
 };
-use mooring_core::schema::{Change, Column, Table};
+use mooring_core::request::{Begin, Insert, Query};
+use mooring_core::schema::{Change, Column, Table, TableName};
 use mooring_core::text::{Pattern, Token, case_variants, excerpt};
 use mooring_core::{Error, ErrorKind, Result, Type};
 
-use crate::ddl;
 use crate::storage::{Conversion, Family, NONDETERMINISTIC, Storage, cast, is_textual, plain_type};
 use crate::value::wire_type;
+use crate::{catalog, ddl, lending, source};
 
 pub(crate) const MAX_NAME_LENGTH: usize = 63;
 
@@ -25,10 +28,19 @@ const CANONICAL_UUID: &str = "'^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$'";
 pub(crate) struct PostgresDialect {
     /// Whether the database keeps its text as UTF-8, whose byte order is the order of code points.
     pub(crate) utf8: bool,
+    /// Whether results may pass through another driver.
+    pub(crate) lent: bool,
 }
 
 impl PostgresDialect {
-    pub(crate) const UTF8: Self = Self { utf8: true };
+    pub(crate) const LENT: Self = Self { utf8: true, lent: true };
+
+    /// A result `sql` that is stored as `column` is, in a form that no driver misreads.
+    fn result(self, sql: String, column: &Column) -> String {
+        let storage = Storage::of(column);
+        let dated = storage.family == Family::Temporal && storage.portable != Some(Type::Time);
+        if self.lent && dated { lending::within_calendar(&sql, &column.name) } else { sql }
+    }
 }
 
 fn plain(parameter: &str) -> &str {
@@ -181,7 +193,7 @@ impl Dialect for PostgresDialect {
             // Unlike a cast, it would not round if the column became a decimal.
             Family::Integer => format!("COALESCE({sql}, CAST(NULL AS int8))"),
             Family::Numeric | Family::Money => cast(sql, "numeric"),
-            _ => sql.clone(),
+            _ => self.result(sql.clone(), &column.column),
         })
     }
 
@@ -251,10 +263,17 @@ impl Dialect for PostgresDialect {
 
     /// The value that is selected can be read and ordered as the column itself is.
     fn group(&self, column: &Operand) -> Result<Grouping> {
-        let by = collated(column);
-        Ok(match (Storage::of(&column.column).is_textual(), column.column.ty) {
-            (false, _) => Grouping::new(column.sql.clone(), vec![column.sql.clone()]),
-            (true, Type::Text(_) | Type::Json) => Grouping::new(by.clone(), vec![by]),
+        let (by, sql, storage) = (collated(column), &column.sql, Storage::of(&column.column));
+        Ok(match (storage.is_textual(), column.column.ty) {
+            (_, ty) if is_textual(ty) && storage.family != Family::Bytes => {
+                Grouping::new(by.clone(), vec![by])
+            }
+            _ if storage.family == Family::Money => {
+                Grouping::new(cast(sql, "numeric"), vec![sql.clone()])
+            }
+            (false, _) => {
+                Grouping::new(self.result(sql.clone(), &column.column), vec![sql.clone()])
+            }
             (true, _) => Grouping::new(format!("MIN({})", cast(&column.sql, "text")), vec![by]),
         })
     }
@@ -280,6 +299,9 @@ impl Dialect for PostgresDialect {
                 format!("convert_from({}, 'UTF8')", of_bytes(comparable))
             }
             _ if ty.is_integer() => cast(&format!("{extreme}({value})"), "numeric"),
+            Type::Date | Type::DateTime | Type::Timestamp if self.lent => {
+                lending::within_calendar(&format!("{extreme}({comparable})"), &column.column.name)
+            }
             _ => format!("{extreme}({comparable})"),
         })
     }
@@ -336,5 +358,59 @@ impl Dialect for PostgresDialect {
 
     fn column_definition(&self, table: &Table, column: &Column) -> Result<String> {
         ddl::column_definition(self, table, column)
+    }
+
+    fn driver_flags(&self) -> Result<Vec<DriverFlags>> {
+        Ok(lending::driver_flags())
+    }
+
+    fn open_session(&self, replies: &[Reply]) -> Result<Inquiry<Option<ServerFacts>>> {
+        source::lent(replies, |ask| lending::open_session(ask).map(Some))
+    }
+
+    fn time_limit(&self, limit: Option<Duration>, _: &str) -> Result<Option<String>> {
+        Ok(Some(lending::time_limit(limit)))
+    }
+
+    fn begin_sql(&self, request: Begin) -> Result<Vec<String>> {
+        Ok(lending::begin_sql(&request))
+    }
+
+    fn list_tables(&self, replies: &[Reply]) -> Result<Option<Inquiry<Vec<TableName>>>> {
+        source::lent(replies, catalog::tables).map(Some)
+    }
+
+    fn describe_table(
+        &self,
+        table: &TableName,
+        replies: &[Reply],
+    ) -> Result<Option<Inquiry<Option<Table>>>> {
+        source::lent(replies, |ask| catalog::describe(ask, self, table)).map(Some)
+    }
+
+    fn live_change(&self, change: &Change, replies: &[Reply]) -> Result<Inquiry<Vec<String>>> {
+        source::lent(replies, |ask| lending::live_change(ask, self, change))
+    }
+
+    fn outline(&self, query: &Query) -> Result<Outline> {
+        lending::outline(query)
+    }
+
+    fn insert_sql(&self, insert: &Insert, _: &str) -> Result<InsertSql> {
+        lending::insert_sql(self, insert)
+    }
+
+    fn diagnose(&self, _: i64, text: &str, sql: &str) -> Result<Option<Diagnosis>> {
+        Ok(lending::diagnose(text, sql))
+    }
+
+    fn number_above(
+        &self,
+        table: &TableName,
+        column: &str,
+        key: i64,
+        replies: &[Reply],
+    ) -> Result<Inquiry<()>> {
+        source::lent(replies, |ask| lending::number_above(ask, &self.table(table)?, column, key))
     }
 }

@@ -10,12 +10,25 @@ use mooring_core::{Batch, Connection, ErrorKind, Result, Row, Rows, SqlConnectio
 
 use crate::connection::{LOCK_SPACE, PostgresConnection, last_row};
 use crate::statement::Prepared;
-use crate::{error, migration};
+use crate::{catalog, error, migration, source};
 
 /// `DISCARD ALL` without its `DEALLOCATE`. The last statement counts what only that would remove.
 const RESET: &str = "BEGIN; ROLLBACK; CLOSE ALL; SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; \
                      RESET ALL; UNLISTEN *; SELECT pg_advisory_unlock_all(); DISCARD TEMP; \
                      DISCARD SEQUENCES; SELECT count(*) FROM pg_prepared_statements WHERE from_sql";
+
+/// With a list of options here, text that begins with ANALYZE cannot make it run.
+pub(crate) const EXPLAIN: &str = "EXPLAIN (FORMAT TEXT) ";
+
+/// What follows `BEGIN` or `SET TRANSACTION`.
+pub(crate) fn characteristics(request: &Begin) -> String {
+    let level = match request.isolation {
+        Isolation::ReadCommitted if !request.snapshot => "READ COMMITTED",
+        Isolation::ReadCommitted | Isolation::RepeatableRead => "REPEATABLE READ",
+        _ => "SERIALIZABLE",
+    };
+    format!("ISOLATION LEVEL {level}{}", if request.read_only { " READ ONLY" } else { "" })
+}
 
 impl PostgresConnection {
     /// Runs `work` in the open transaction, or else in one of its own.
@@ -42,16 +55,10 @@ impl PostgresConnection {
 
 impl Connection for PostgresConnection {
     fn begin(&mut self, request: &Begin) -> Result<()> {
-        let level = match request.isolation {
-            Isolation::ReadCommitted if !request.snapshot => "READ COMMITTED",
-            Isolation::ReadCommitted | Isolation::RepeatableRead => "REPEATABLE READ",
-            _ => "SERIALIZABLE",
-        };
-        let access = if request.read_only { " READ ONLY" } else { "" };
         // The server takes its snapshot at the first query, not at BEGIN.
         let first = if request.snapshot { "; SELECT" } else { "" };
         self.wire.deadline = request.timeout.and_then(|limit| Instant::now().checked_add(limit));
-        let begun = self.wire.control(&format!("BEGIN ISOLATION LEVEL {level}{access}{first}"));
+        let begun = self.wire.control(&format!("BEGIN {}{first}", characteristics(request)));
         if begun.is_err() {
             let _ = self.rollback();
         }
@@ -90,15 +97,15 @@ impl Connection for PostgresConnection {
     }
 
     fn tables(&mut self) -> Result<Vec<TableName>> {
-        self.table_names()
+        catalog::tables(&mut source::own(&mut self.wire))
     }
 
     fn describe(&mut self, table: &TableName) -> Result<Option<Table>> {
-        self.read_table(table)
+        catalog::describe(&mut source::own(&mut self.wire), &self.dialect, table)
     }
 
     fn infer(&mut self, table: &TableName) -> Result<Option<Table>> {
-        self.read_table(table)?.map(|table| self.measure_numerics(table)).transpose()
+        self.describe(table)?.map(|table| self.measure_numerics(table)).transpose()
     }
 
     fn alter(&mut self, changes: &[Change]) -> Result<()> {
@@ -106,7 +113,8 @@ impl Connection for PostgresConnection {
     }
 
     fn alter_sql(&mut self, changes: &[Change]) -> Result<Option<Vec<String>>> {
-        let each = changes.iter().map(|change| migration::statements(self, change));
+        let mut ask = source::own(&mut self.wire);
+        let each = changes.iter().map(|it| migration::statements(&mut ask, &self.dialect, it));
         Ok(Some(each.collect::<Result<Vec<_>>>()?.concat()))
     }
 
@@ -180,8 +188,7 @@ impl SqlConnection for PostgresConnection {
 
     fn explain(&mut self, query: &Query, parameters: Row<'_>, rows: &mut Rows<'_>) -> Result<()> {
         let mut explain = query.clone();
-        // With a list of options here, text that begins with ANALYZE cannot make it run.
-        explain.sql = format!("EXPLAIN (FORMAT TEXT) {}", query.sql);
+        explain.sql = format!("{EXPLAIN}{}", query.sql);
         let prepared = self.prepare_query(&explain)?;
         self.fetch_announced(&prepared.statement, parameters.values(), rows).map(drop)
     }

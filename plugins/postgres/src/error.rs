@@ -48,8 +48,15 @@ fn names_drivers_statement(message: &str) -> bool {
 }
 
 fn kind(report: &DbError) -> ErrorKind {
-    let code = report.code().code();
-    match (code, report.routine().unwrap_or_default()) {
+    match report.code().code() {
+        "26000" if names_drivers_statement(report.message()) => ErrorKind::Deadlock,
+        code => kind_of(code, report.routine().unwrap_or_default()),
+    }
+}
+
+/// What a SQLSTATE means, when it comes from this routine of the server.
+pub(crate) fn kind_of(code: &str, routine: &str) -> ErrorKind {
+    match (code, routine) {
         ("23505", _) => ErrorKind::UniqueViolation,
         ("23503" | "23001", _) => ErrorKind::ForeignKeyViolation,
         ("23502", _) => ErrorKind::NotNullViolation,
@@ -57,7 +64,6 @@ fn kind(report: &DbError) -> ErrorKind {
         ("40001" | "40P01", _) => ErrorKind::Deadlock,
         // A prepared statement that no longer fits ends the transaction, and a new one will work.
         ("0A000", "RevalidateCachedQuery") => ErrorKind::Deadlock,
-        ("26000", _) if names_drivers_statement(report.message()) => ErrorKind::Deadlock,
         // NOWAIT and `lock_timeout` share a code, but only the latter comes as an interrupt.
         ("57014", _) | ("55P03", "ProcessInterrupts") => ErrorKind::Timeout,
         ("55P03", _) => ErrorKind::Locked,
@@ -72,11 +78,15 @@ fn kind(report: &DbError) -> ErrorKind {
     }
 }
 
+/// The plugin's own sentence in a message of the server.
+pub(crate) fn raised(text: &str) -> Option<&str> {
+    text.split_once(RAISED).map(|(_, own)| own.strip_suffix('"').unwrap_or(own))
+}
+
 /// The report's detail is left out, since it repeats the row's values.
 fn reported(report: &DbError, fatal: bool) -> Error {
     let (code, text) = (report.code().code(), report.message());
-    let raised = text.split_once(RAISED).filter(|_| report.routine() == Some("boolin"));
-    let message = raised.map_or(text, |(_, own)| own.strip_suffix('"').unwrap_or(own));
+    let message = raised(text).filter(|_| report.routine() == Some("boolin")).unwrap_or(text);
     let kind = if fatal { ErrorKind::ConnectionLost } else { kind(report) };
     let error = Error::new(kind, message).with_engine(code, text);
     let error = report.hint().into_iter().fold(error, Error::with_detail);

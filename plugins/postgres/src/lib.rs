@@ -10,11 +10,14 @@ mod dialect;
 mod door;
 mod error;
 mod insert;
+mod lending;
 mod migration;
 mod options;
 mod procedure;
+mod script;
 mod sequence;
 mod socket;
+mod source;
 mod statement;
 mod storage;
 mod tls;
@@ -31,6 +34,28 @@ use connection::PostgresConnection;
 use dialect::PostgresDialect;
 use options::Settings;
 
+/// What the server can do through any driver.
+fn capabilities() -> Capabilities {
+    Capabilities::of(&[
+        Capability::SAVEPOINTS,
+        Capability::REPEATABLE_READ,
+        Capability::SERIALIZABLE,
+        Capability::ROW_LOCKS,
+        Capability::LOCK_NO_WAIT,
+        Capability::LOCK_SKIP_LOCKED,
+        Capability::TYPED_CATALOG,
+        Capability::SCHEMAS,
+        Capability::COMPUTED_COLUMNS,
+        Capability::REMOTE,
+        Capability::SHARED,
+        Capability::CONCURRENT_READS,
+    ])
+    .with(Capability::MAX_PARAMETERS, i16::MAX as u64)
+    .with(Capability::MAX_NAME_LENGTH, dialect::MAX_NAME_LENGTH as u64)
+    // The server refuses a message of 1 GiB.
+    .with(Capability::MAX_STATEMENT_BYTES, 1000 << 20)
+}
+
 struct Postgres(Settings);
 
 impl Mechanism for Postgres {
@@ -39,26 +64,9 @@ impl Mechanism for Postgres {
     }
 
     fn capabilities(&self) -> Capabilities {
-        Capabilities::of(&[
-            Capability::SAVEPOINTS,
-            Capability::REPEATABLE_READ,
-            Capability::SERIALIZABLE,
-            Capability::ROW_LOCKS,
-            Capability::LOCK_NO_WAIT,
-            Capability::LOCK_SKIP_LOCKED,
-            Capability::PROCEDURES,
-            Capability::TYPED_CATALOG,
-            Capability::SCHEMAS,
-            Capability::COMPUTED_COLUMNS,
-            Capability::REMOTE,
-            Capability::SHARED,
-            Capability::CONCURRENT_READS,
-        ])
-        .with(Capability::REPLICAS, (!self.0.server.replicas.is_empty()).into())
-        .with(Capability::MAX_PARAMETERS, i16::MAX as u64)
-        .with(Capability::MAX_NAME_LENGTH, dialect::MAX_NAME_LENGTH as u64)
-        // The server refuses a message of 1 GiB.
-        .with(Capability::MAX_STATEMENT_BYTES, 1000 << 20)
+        capabilities()
+            .with(Capability::PROCEDURES, 1)
+            .with(Capability::REPLICAS, (!self.0.server.replicas.is_empty()).into())
     }
 
     fn connect(&self, request: &Connect) -> Result<Door> {
@@ -67,7 +75,7 @@ impl Mechanism for Postgres {
     }
 
     fn default_dialect() -> Option<Arc<dyn Dialect>> {
-        Some(Arc::new(PostgresDialect::UTF8))
+        Some(Arc::new(PostgresDialect::LENT))
     }
 }
 

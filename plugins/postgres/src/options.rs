@@ -19,8 +19,13 @@ const PARAMETERS: [&str; 6] = [
 
 /// What the dialect and the text forms of values rely on. `RESET ALL` comes back to what was given
 /// at login, so these outlive a reset.
-const SESSION: &str = "-c TimeZone=UTC -c DateStyle=ISO,YMD -c extra_float_digits=3 \
-                       -c bytea_output=hex -c standard_conforming_strings=on";
+pub(crate) const SESSION: [(&str, &str); 5] = [
+    ("TimeZone", "UTC"),
+    ("DateStyle", "ISO,YMD"),
+    ("extra_float_digits", "3"),
+    ("bytea_output", "hex"),
+    ("standard_conforming_strings", "on"),
+];
 
 pub(crate) struct Settings {
     pub(crate) server: Server,
@@ -45,11 +50,12 @@ impl Settings {
         }
         let limit = server.statement_timeout.map(milliseconds);
         let limit = limit.map(|limit| format!(" -c statement_timeout={limit}"));
+        let session = SESSION.map(|(name, value)| format!(" -c {name}={value}")).concat();
         let mut login = Config::new();
         login
             .user(&server.user)
             .application_name(name.as_deref().unwrap_or("mooring"))
-            .options(format!("{own} {SESSION}{}", limit.unwrap_or_default()));
+            .options(format!("{own}{session}{}", limit.unwrap_or_default()));
         if let Some(password) = &server.password {
             login.password(password);
         }

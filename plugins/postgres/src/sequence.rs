@@ -1,8 +1,10 @@
 //! The sequence behind an identity or serial column.
 
 use mooring_core::Result;
+use mooring_core::dialect::Ask;
 
 use crate::connection::{LOCK_SPACE, PostgresConnection};
+use crate::source::{self, number};
 
 /// The sequence that numbers column `$2` of table `$1`, and whether it does so through a default.
 /// Such a default need not own its sequence.
@@ -24,34 +26,50 @@ pub(crate) const SEQUENCE: &str = "
 /// this near is stepped forward, and only one that is further behind is set.
 const NEAR: i64 = 1000;
 
-impl PostgresConnection {
-    /// Makes the column's later keys greater than `key`, and never moves its sequence back.
-    pub(crate) fn number_above(&mut self, table: &str, column: &str, key: i64) -> Result<()> {
-        let sql = format!(
-            "SELECT CAST(id AS oid), step, most FROM ({SEQUENCE}) AS s
-             WHERE step > 0 AND $3 >= least AND COALESCE(pg_sequence_last_value(id) < $3, true)"
-        );
-        let read =
-            |row: &tokio_postgres::Row| Ok((row.try_get(0)?, row.try_get(1)?, row.try_get(2)?));
-        let behind: Vec<(u32, i64, i64)> = self.wire.query(&sql, &[&table, &column, &key], read)?;
-        let Some((sequence, step, most)) = behind.first() else { return Ok(()) };
-        let (id, key) = (format!("CAST({sequence} AS regclass)"), key.min(*most));
+/// The queries that move a sequence on.
+pub(crate) struct Advance {
+    /// Keeps two sessions from setting it at once. Rolling back frees the lock at once, and does
+    /// not touch a sequence.
+    pub(crate) lock: String,
+    pub(crate) step: String,
+}
+
+/// What makes the column's later keys greater than `key`, if they are not. It never moves back.
+pub(crate) fn advance(
+    ask: &mut Ask<'_>,
+    table: &str,
+    column: &str,
+    key: i64,
+) -> Result<Option<Advance>> {
+    let sql = format!(
+        "SELECT CAST(CAST(id AS oid) AS int8), step, most
+         FROM ({SEQUENCE}) AS s, CAST(CAST($3 AS text) AS int8) AS given
+         WHERE step > 0 AND given >= least AND COALESCE(pg_sequence_last_value(id) < given, true)"
+    );
+    let Some(line) = ask(&sql, &[table, column, &key.to_string()])?.pop() else { return Ok(None) };
+    let (sequence, step, key) = (number(&line, 0)?, number(&line, 1)?, key.min(number(&line, 2)?));
+    let id = format!("CAST({sequence} AS regclass)");
+    Ok(Some(Advance {
+        lock: format!("SELECT pg_advisory_xact_lock({LOCK_SPACE}, {})", sequence as i32),
         // A sequence that was restarted tells where it is only by giving a number.
-        let advance = format!(
-            "SELECT pg_advisory_xact_lock({LOCK_SPACE}, {lock});
-             WITH next AS MATERIALIZED (
+        step: format!(
+            "WITH next AS MATERIALIZED (
                  SELECT ceil(({key} - CAST(nextval({id}) AS numeric)) / {step}) AS steps)
              SELECT CASE WHEN steps > {NEAR} THEN setval({id}, {key})
-                 ELSE (SELECT max(nextval({id})) FROM generate_series(1, steps)) END FROM next",
-            lock = sequence.cast_signed(),
-        );
-        // The lock keeps two sessions from setting it at once. Rolling back frees the lock at once,
-        // and does not touch a sequence.
+                 ELSE (SELECT max(nextval({id})) FROM generate_series(1, steps)) END FROM next"
+        ),
+    }))
+}
+
+impl PostgresConnection {
+    pub(crate) fn number_above(&mut self, table: &str, column: &str, key: i64) -> Result<()> {
+        let behind = advance(&mut source::own(&mut self.wire), table, column, key)?;
+        let Some(Advance { lock, step }) = behind else { return Ok(()) };
         self.wire.batch(&match self.transaction {
             Some(_) => format!(
-                "SAVEPOINT mooring_keys; {advance}; ROLLBACK TO mooring_keys; RELEASE mooring_keys"
+                "SAVEPOINT mooring_keys; {lock}; {step}; ROLLBACK TO mooring_keys; RELEASE mooring_keys"
             ),
-            None => advance,
+            None => format!("{lock}; {step}"),
         })
     }
 }

@@ -39,17 +39,22 @@ fn has_word(sql: &str, word: &str) -> bool {
     sql.split(|c: char| !c.is_alphanumeric() && c != '_').any(|w| w.eq_ignore_ascii_case(word))
 }
 
+/// Refuses what would leave a driver out of step with the server.
+pub(crate) fn check_text(sql: &str) -> Result<()> {
+    if sql.contains('\0') {
+        return Err(Error::new(ErrorKind::InvalidQuery, "the SQL holds a NUL character"));
+    }
+    let copy = sql.split_whitespace().next().is_some_and(|w| w.eq_ignore_ascii_case("COPY"));
+    if copy && (has_word(sql, "STDIN") || has_word(sql, "STDOUT")) {
+        let message = "raw SQL cannot COPY from STDIN or to STDOUT; use INSERT or SELECT";
+        return Err(Error::new(ErrorKind::Unsupported, message));
+    }
+    Ok(())
+}
+
 impl PostgresConnection {
     pub(crate) fn prepare_query(&mut self, query: &Query) -> Result<Prepared> {
-        if query.sql.contains('\0') {
-            return Err(Error::new(ErrorKind::InvalidQuery, "the SQL holds a NUL character"));
-        }
-        let copy =
-            query.sql.split_whitespace().next().is_some_and(|w| w.eq_ignore_ascii_case("COPY"));
-        if copy && (has_word(&query.sql, "STDIN") || has_word(&query.sql, "STDOUT")) {
-            let message = "raw SQL cannot COPY from STDIN or to STDOUT; use INSERT or SELECT";
-            return Err(Error::new(ErrorKind::Unsupported, message));
-        }
+        check_text(&query.sql)?;
         let declared = |column: &Column| value::wire_type(column.ty);
         let types: Vec<_> = query.parameters.iter().map(declared).collect();
         let statement = if query.raw && !types.is_empty() {

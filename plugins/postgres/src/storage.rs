@@ -59,6 +59,14 @@ pub(crate) fn cast(sql: &str, ty: &str) -> String {
     format!("CAST({sql} AS {ty})")
 }
 
+/// `value`, but the statement fails with `complaint` where `fault` holds.
+pub(crate) fn unless(fault: &str, complaint: &str, value: &str) -> String {
+    format!(
+        "CASE WHEN CAST(CASE WHEN {fault} THEN {} ELSE 'true' END AS boolean) THEN {value} END",
+        text_literal(&format!("{RAISED}{complaint}")),
+    )
+}
+
 pub(crate) fn is_textual(ty: Type) -> bool {
     matches!(ty, Type::Text(_) | Type::Json)
 }
@@ -192,14 +200,9 @@ impl Storage {
             return stored;
         }
         let exact = if is_textual(self.ty) { " COLLATE \"C\"" } else { "" };
-        let complaint =
-            format!("{RAISED}the value does not fit column \"{column}\" of type {}", self.name);
-        format!(
-            "CASE WHEN CAST(CASE WHEN {}{exact} <> {sql} THEN {} ELSE 'true' END AS boolean) \
-             THEN {stored} END",
-            self.value(&stored),
-            text_literal(&complaint),
-        )
+        let changed = format!("{}{exact} <> {sql}", self.value(&stored));
+        let complaint = format!("the value does not fit column \"{column}\" of type {}", self.name);
+        unless(&changed, &complaint, &stored)
     }
 }
 

@@ -240,6 +240,12 @@ pub(crate) fn text(row: &Row, at: usize) -> Option<&str> {
     str::from_utf8(row.try_get::<_, Option<Bytes<'_>>>(at).ok()??.0).ok()
 }
 
+/// The value of a column in its canonical text form.
+pub(crate) fn printed(row: &Row, at: usize) -> Option<String> {
+    let Bytes(raw) = row.try_get::<_, Option<Bytes<'_>>>(at).ok()??;
+    Some(read(row.columns().get(at)?.type_(), raw, 0)?.to_string())
+}
+
 fn int4(raw: &[u8]) -> Option<i32> {
     raw.try_into().ok().map(i32::from_be_bytes)
 }

@@ -15,6 +15,7 @@ tests! {
     a_lost_answer_to_commit_is_an_unknown_outcome,
     a_connection_that_breaks_stores_nothing_and_is_replaced,
     schema_sql_needs_no_server,
+    a_dialect_that_is_not_lent_is_refused_before_any_login,
 }
 
 fn refusal(mechanism: MechanismConfig) -> Error {
@@ -99,4 +100,10 @@ fn schema_sql_needs_no_server(_: &Store) {
     let sql = |mechanism| notes(mechanism, "text(9)").schema_sql().unwrap();
     assert!(sql(crate::store::ansi("DSN=nowhere")).contains("\"content\" VARCHAR(9)"));
     assert!(sql(mysql("DSN=nowhere")).contains("`content` VARCHAR(9) CHARACTER SET utf8mb4"));
+}
+
+fn a_dialect_that_is_not_lent_is_refused_before_any_login(_: &Store) {
+    let error = refusal(crate::store::ansi("DSN=nowhere").option("dialect", "sqlite"));
+    assert_eq!(error.kind(), ErrorKind::Config, "{error}");
+    assert!(error.to_string().contains("sqlite, which does not lend its dialect"), "{error}");
 }

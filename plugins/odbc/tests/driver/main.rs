@@ -1,17 +1,21 @@
-//! The plugin's library, through unixODBC and MariaDB's driver: the conformance kit, and what is
-//! particular to ODBC.
+//! The plugin's library, through unixODBC and the drivers of MariaDB and PostgreSQL: the conformance
+//! kit, and what is particular to ODBC.
 
 #![allow(clippy::unwrap_used, clippy::expect_used)]
 
 /// Lists a module's tests.
 macro_rules! tests {
     ($($name:ident),+ $(,)?) => {
-        pub(crate) const TESTS: &[(&str, fn(&Store))] = &[$((stringify!($name), $name)),+];
+        tests!(TESTS on Store: $($name),+);
+    };
+    ($list:ident on $store:ty: $($name:ident),+ $(,)?) => {
+        pub(crate) const $list: &[crate::Test<$store>] = &[$((stringify!($name), $name)),+];
     };
 }
 
 mod ansi;
 mod connecting;
+mod postgres;
 mod session;
 mod store;
 mod values;
@@ -19,39 +23,65 @@ mod values;
 use std::process::ExitCode;
 
 use libtest_mimic::{Arguments, Completion, Failed, Trial};
+use mooring::MechanismConfig;
 use mooring_conformance::Outcome;
 
-use crate::store::Store;
+use crate::store::{PostgresStore, Store};
 
-fn trial(
+type Test<S> = (&'static str, fn(&S));
+
+fn trial<S: 'static>(
     name: String,
-    test: impl FnOnce(&Store) -> Result<Completion, Failed> + Send + 'static,
+    store: fn() -> Option<S>,
+    test: impl FnOnce(&S) -> Result<Completion, Failed> + Send + 'static,
 ) -> Trial {
-    Trial::ignorable_test(name, move || match Store::new() {
+    Trial::ignorable_test(name, move || match store() {
         Some(store) => test(&store),
         None => Ok(Completion::ignored_with("no server or no driver")),
     })
 }
 
-fn main() -> ExitCode {
-    let mut trials = Vec::new();
-    for case in mooring_conformance::cases() {
-        let name = format!("kit::{}", case.name().replace(' ', "_"));
-        trials.push(trial(name, |store| {
-            match case.run(&store::config(store.mechanism()), "main") {
-                Outcome::Passed => Ok(Completion::Completed),
-                Outcome::Skipped(lacking) => {
-                    Ok(Completion::ignored_with(format!("needs {lacking}")))
-                }
-                failed => Err(failed.into()),
-            }
-        }));
-    }
-    for (name, test) in [ansi::TESTS, connecting::TESTS, session::TESTS, values::TESTS].concat() {
-        trials.push(trial(format!("odbc::{name}"), move |store| {
+fn kit<S: 'static>(
+    group: &str,
+    store: fn() -> Option<S>,
+    mechanism: fn(&S) -> MechanismConfig,
+) -> Vec<Trial> {
+    let trials = mooring_conformance::cases().into_iter().map(|case| {
+        let name = format!("{group}::{}", case.name().replace(' ', "_"));
+        trial(name, store, move |store| match case.run(&store::config(mechanism(store)), "main") {
+            Outcome::Passed => Ok(Completion::Completed),
+            Outcome::Skipped(lacking) => Ok(Completion::ignored_with(format!("needs {lacking}"))),
+            failed => Err(failed.into()),
+        })
+    });
+    trials.collect()
+}
+
+fn own<S: 'static>(group: &str, store: fn() -> Option<S>, tests: &[&[Test<S>]]) -> Vec<Trial> {
+    let trials = tests.concat().into_iter().map(|(name, test)| {
+        trial(format!("{group}::{name}"), store, move |store| {
             test(store);
             Ok(Completion::Completed)
-        }));
-    }
-    libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
+        })
+    });
+    trials.collect()
+}
+
+fn main() -> ExitCode {
+    let on_postgres = || PostgresStore::with("");
+    let trials = [
+        kit("mariadb::kit", Store::new, <Store>::mechanism),
+        own(
+            "mariadb",
+            Store::new,
+            &[ansi::TESTS, connecting::TESTS, session::TESTS, values::TESTS],
+        ),
+        kit("postgres::kit", on_postgres, PostgresStore::mechanism),
+        own(
+            "postgres",
+            on_postgres,
+            &[postgres::session::TESTS, postgres::values::TESTS, postgres::schema::TESTS],
+        ),
+    ];
+    libtest_mimic::run(&Arguments::from_args(), trials.into_iter().flatten().collect()).exit_code()
 }

@@ -1,28 +1,43 @@
 //! An empty database, and the way to it through the driver.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use mooring::{Broker, Config, MechanismConfig, Record, Value};
 use mooring_core::Server;
-use mooring_test_servers::{MariaDb, MariaDbDatabase, missing};
+use mooring_test_servers::{MariaDb, MariaDbDatabase, Postgres, PostgresDatabase, missing};
 
-pub(crate) struct Store {
-    pub(crate) database: MariaDbDatabase<'static>,
+pub(crate) struct Store<D = MariaDbDatabase<'static>> {
+    pub(crate) database: D,
     driver: PathBuf,
 }
 
+pub(crate) type PostgresStore = Store<PostgresDatabase<'static>>;
+
 /// The driver's file, so that nothing need be registered with unixODBC.
-fn driver() -> Option<PathBuf> {
+fn driver(file: &str, package: &str, variable: &str) -> Option<PathBuf> {
     let installed = || {
         let folders = fs::read_dir("/usr/lib").ok()?.flatten().map(|entry| entry.path());
-        folders.map(|folder| folder.join("odbc/libmaodbc.so")).find(|file| file.is_file())
+        folders.map(|folder| folder.join("odbc").join(file)).find(|file| file.is_file())
     };
-    let remedy = "install odbc-mariadb, or set MOORING_TEST_ODBC_DRIVER to its library";
-    env::var_os("MOORING_TEST_ODBC_DRIVER")
+    let remedy = format!("install {package}, or set {variable} to its library");
+    env::var_os(variable)
         .map(PathBuf::from)
         .or_else(installed)
-        .or_else(|| missing("MariaDB's ODBC driver", remedy))
+        .or_else(|| missing(&format!("the ODBC driver {file}"), &remedy))
+}
+
+fn connection(driver: &Path, url: &str) -> String {
+    let server = Server::parse_url(url, &["mysql", "postgres"], 0).unwrap();
+    format!(
+        "Driver={};Server={};Port={};Database={};UID={};PWD={{{}}};",
+        driver.display(),
+        server.hosts[0].host,
+        server.hosts[0].port,
+        server.database.unwrap_or_default(),
+        server.user,
+        server.password.unwrap_or_default().replace('}', "}}"),
+    )
 }
 
 pub(crate) fn ansi(connection: &str) -> MechanismConfig {
@@ -31,6 +46,10 @@ pub(crate) fn ansi(connection: &str) -> MechanismConfig {
 
 pub(crate) fn mysql(connection: &str) -> MechanismConfig {
     ansi(connection).option("dialect", "mysql")
+}
+
+pub(crate) fn postgres(connection: &str) -> MechanismConfig {
+    ansi(connection).option("dialect", "postgres")
 }
 
 pub(crate) fn config(mechanism: MechanismConfig) -> Config {
@@ -52,7 +71,10 @@ pub(crate) fn note(id: i32, content: impl Into<Value>) -> Record {
 
 impl Store {
     pub(crate) fn new() -> Option<Self> {
-        Some(Self { driver: driver()?, database: MariaDb::shared()?.database() })
+        Some(Self {
+            driver: driver("libmaodbc.so", "odbc-mariadb", "MOORING_TEST_ODBC_DRIVER")?,
+            database: MariaDb::shared()?.database(),
+        })
     }
 
     pub(crate) fn address(&self) -> String {
@@ -61,16 +83,7 @@ impl Store {
 
     /// The connection string that leads to the database by way of `address`.
     pub(crate) fn connection_at(&self, address: &str) -> String {
-        let server = Server::parse_url(&self.database.url_at(address), &["mysql"], 3306).unwrap();
-        format!(
-            "Driver={};Server={};Port={};Database={};UID={};PWD={{{}}};",
-            self.driver.display(),
-            server.hosts[0].host,
-            server.hosts[0].port,
-            self.database.name(),
-            server.user,
-            server.password.unwrap_or_default().replace('}', "}}"),
-        )
+        connection(&self.driver, &self.database.url_at(address))
     }
 
     pub(crate) fn connection(&self) -> String {
@@ -90,6 +103,41 @@ impl Store {
     pub(crate) fn table(&self, column: &str) {
         self.sql(&format!(
             "DROP TABLE IF EXISTS note; CREATE TABLE note (id INT PRIMARY KEY, content {column})"
+        ));
+    }
+}
+
+impl PostgresStore {
+    /// A database that is made with these options.
+    pub(crate) fn with(options: &str) -> Option<Self> {
+        let variable = "MOORING_TEST_ODBC_POSTGRES_DRIVER";
+        let driver = driver("psqlodbcw.so", "odbc-postgresql", variable)?;
+        Some(Self { driver, database: Postgres::shared()?.database_with(options) })
+    }
+
+    pub(crate) fn address(&self) -> String {
+        Postgres::shared().unwrap().address()
+    }
+
+    pub(crate) fn connection_at(&self, address: &str) -> String {
+        connection(&self.driver, &self.database.url_at(address))
+    }
+
+    pub(crate) fn connection(&self) -> String {
+        self.connection_at(&self.address())
+    }
+
+    pub(crate) fn mechanism(&self) -> MechanismConfig {
+        postgres(&self.connection())
+    }
+
+    pub(crate) fn sql(&self, sql: &str) -> String {
+        self.database.sql(sql).trim_end().into()
+    }
+
+    pub(crate) fn table(&self, column: &str) {
+        self.sql(&format!(
+            "DROP TABLE IF EXISTS note; CREATE TABLE note (id int PRIMARY KEY, content {column})"
         ));
     }
 }

@@ -16,17 +16,21 @@ tests! {
     names_may_hold_unicode_and_what_odbc_takes_for_syntax,
 }
 
-fn lengths() -> impl Iterator<Item = usize> {
+pub(crate) fn lengths() -> impl Iterator<Item = usize> {
     let around = |length: usize| length - 6..length + 3;
     (0..3).chain([256, 512, 1024, 4000, 8000, 65_536].into_iter().flat_map(around)).chain([3 << 20])
 }
 
 /// Stores the values, and checks what comes back and the bytes that the server holds.
-fn round_trip(store: &Store, broker: &Broker, values: Vec<(Value, usize)>) {
+pub(crate) fn round_trip(
+    sql: impl Fn(&str) -> String,
+    broker: &Broker,
+    values: Vec<(Value, usize)>,
+) {
     let mut rows: Vec<_> = (0..).zip(&values).map(|(id, it)| note(id, it.0.clone())).collect();
     broker.insert_all(&mut rows).unwrap();
     let sizes: Vec<_> = values.iter().map(|(_, size)| size.to_string()).collect();
-    assert_eq!(store.sql("SELECT LENGTH(content) FROM note ORDER BY id"), sizes.join("\n"));
+    assert_eq!(sql("SELECT OCTET_LENGTH(content) FROM note ORDER BY id"), sizes.join("\n"));
     let read = Record::find("Note").order_by(attribute("id")).all(broker).unwrap();
     assert_eq!(read.len(), values.len());
     for (row, (value, size)) in read.iter().zip(&values) {
@@ -40,7 +44,11 @@ fn text_of_every_length_around_a_buffer_is_whole_in_both_encodings(store: &Store
         let broker = notes(store.mechanism().option("encoding", encoding), "text");
         let text = |length| ('a'..='z').cycle().take(length).collect::<String>() + "🍎é";
         let texts = lengths().map(text).chain([String::new()]);
-        round_trip(store, &broker, texts.map(|text| (text.as_str().into(), text.len())).collect());
+        round_trip(
+            |sql| store.sql(sql),
+            &broker,
+            texts.map(|text| (text.as_str().into(), text.len())).collect(),
+        );
         assert_eq!(store.sql("SELECT HEX(content) FROM note WHERE id = 0"), "F09F8D8EC3A9");
     }
 }
@@ -55,7 +63,11 @@ fn a_stored_nul_character_does_not_end_its_text(store: &Store) {
 fn bytes_of_every_length_around_a_buffer_are_whole(store: &Store) {
     store.table("LONGBLOB");
     let bytes = |length| (Value::Bytes((0..=255).cycle().take(length).collect()), length);
-    round_trip(store, &notes(store.mechanism(), "bytes"), lengths().map(bytes).collect());
+    round_trip(
+        |sql| store.sql(sql),
+        &notes(store.mechanism(), "bytes"),
+        lengths().map(bytes).collect(),
+    );
     assert_eq!(store.sql("SELECT HEX(content) FROM note WHERE id = 2"), "0001");
 }
 
@@ -71,7 +83,7 @@ fn a_row_too_large_for_the_server_is_refused_and_the_transaction_goes_on(store: 
     assert_eq!(store.sql("SELECT id FROM note"), "2");
 }
 
-fn parsed(ty: &str, text: &str) -> Value {
+pub(crate) fn parsed(ty: &str, text: &str) -> Value {
     ty.parse::<Type>().unwrap().parse(text).unwrap()
 }
 

@@ -1,0 +1,110 @@
+//! Where the statements of a text start, for a driver that would run several at once.
+
+/// The words of each statement that stand outside quotes and comments, in capitals.
+pub(crate) fn statements(sql: &str) -> Vec<Vec<String>> {
+    let (mut all, mut words, mut rest) = (Vec::new(), Vec::new(), sql);
+    // A rule has its actions in brackets, and a function its body between BEGIN ATOMIC and END.
+    let mut depth = 0usize;
+    while let Some(first) = rest.chars().next() {
+        rest = match first {
+            '\'' | '"' => after(rest.get(1..).unwrap_or_default(), first.encode_utf8(&mut [0; 4])),
+            '-' if rest.starts_with("--") => rest.split_once(['\n', '\r']).unwrap_or_default().1,
+            '/' if rest.starts_with("/*") => after_comment(rest),
+            'e' | 'E'
+                if let Some(inside) =
+                    rest.strip_prefix(first).and_then(|r| r.strip_prefix('\'')) =>
+            {
+                after_escapes(inside)
+            }
+            '$' if let Some((tag, inside)) = dollar_tag(rest) => after(inside, tag),
+            _ if first != '$' && in_word(first) => {
+                let (word, rest) = rest.split_at(rest.find(|c| !in_word(c)).unwrap_or(rest.len()));
+                let word = word.to_ascii_uppercase();
+                match word.as_str() {
+                    "ATOMIC" if words.last().is_some_and(|last| last == "BEGIN") => depth += 1,
+                    "CASE" => depth += 1,
+                    "END" => depth = depth.saturating_sub(1),
+                    _ => {}
+                }
+                words.push(word);
+                rest
+            }
+            _ => {
+                match first {
+                    '(' => depth += 1,
+                    ')' => depth = depth.saturating_sub(1),
+                    ';' if depth == 0 => all.push(std::mem::take(&mut words)),
+                    _ => {}
+                }
+                rest.strip_prefix(first).unwrap_or_default()
+            }
+        };
+    }
+    all.push(words);
+    all.retain(|words| !words.is_empty());
+    all
+}
+
+fn in_word(c: char) -> bool {
+    c.is_ascii_alphanumeric() || matches!(c, '_' | '$') || !c.is_ascii()
+}
+
+fn after<'a>(text: &'a str, end: &str) -> &'a str {
+    text.split_once(end).unwrap_or_default().1
+}
+
+fn after_escapes(text: &str) -> &str {
+    let mut chars = text.chars();
+    while let Some(c) = chars.next() {
+        match c {
+            '\'' if !chars.as_str().starts_with('\'') => break,
+            '\'' | '\\' => _ = chars.next(),
+            _ => {}
+        }
+    }
+    chars.as_str()
+}
+
+fn after_comment(mut text: &str) -> &str {
+    let mut depth = 0;
+    loop {
+        let mut chars = text.chars();
+        (depth, text) = match (text.strip_prefix("/*"), text.strip_prefix("*/"), chars.next()) {
+            (Some(rest), ..) => (depth + 1, rest),
+            (_, Some(rest), _) => (depth - 1, rest),
+            (.., Some(_)) => (depth, chars.as_str()),
+            _ => (0, ""),
+        };
+        if depth == 0 {
+            return text;
+        }
+    }
+}
+
+/// The `$tag$` that starts `text`, and what follows it.
+fn dollar_tag(text: &str) -> Option<(&str, &str)> {
+    let (name, _) = text.strip_prefix('$')?.split_once('$')?;
+    let is_tag = name.chars().all(in_word) && !name.starts_with(|c: char| c.is_ascii_digit());
+    text.split_at_checked(name.len() + 2).filter(|_| is_tag)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn only_a_semicolon_outside_quotes_comments_and_bodies_parts_statements() {
+        for (sql, count) in [
+            ("SELECT 1; SELECT 2", 2),
+            ("SELECT 1; ; -- ; x", 1),
+            ("SELECT ';''; x', \"; x\", $$; x$$, $é$ $$; x $é$", 1),
+            (r"SELECT E'\'; x''\'; x'", 1),
+            (r"SELECT '\'; x", 2),
+            ("SELECT a$b$; SELECT $1, c$b$", 2),
+            ("SELECT /* /* */ ; x */ CASE WHEN a THEN 1 END; END", 2),
+            ("CREATE RULE r AS ON INSERT TO t DO (NOTIFY a; NOTIFY b)", 1),
+            ("CREATE PROCEDURE p() BEGIN ATOMIC SELECT CASE 1 WHEN 1 THEN 1 END; SELECT 2; END", 1),
+            ("SELECT 'open; /* é", 1),
+        ] {
+            assert_eq!(super::statements(sql).len(), count, "{sql}");
+        }
+    }
+}
