@@ -100,6 +100,10 @@ pub(crate) fn describe(link: &mut Link, wanted: &TableName) -> Result<Option<Tab
     table.foreign_keys = foreign_keys(consult(link, |it, catalog| {
         it.foreign_keys_cursor("", "", "", catalog, schema, &own.name)
     })?);
+    // A map that names no schema means the same one for the tables that it refers to.
+    for key in table.foreign_keys.iter_mut().filter(|key| key.target.schema == own.schema) {
+        key.target.schema.clone_from(&wanted.schema);
+    }
     Ok(Some(table))
 }
 

@@ -1,14 +1,37 @@
 //! ANSI SQL, for an engine of which nothing else is known.
 
-use mooring_core::dialect::{Ansi, Dialect, Operand, ServerFacts};
+use mooring_core::dialect::{Ansi, Dialect, InsertSql, Operand, Outline, ServerFacts};
+use mooring_core::request::{Begin, Insert, Query};
 use mooring_core::{Capabilities, Capability, Error, ErrorKind, Result, Type};
+
+pub(crate) const READ_COMMITTED: &str = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED";
 
 pub(crate) struct Standard {
     /// Whether the server tells case and trailing spaces apart, and sorts by code point.
     pub(crate) exact_text: bool,
+    /// Whether it refuses a value that does not fit, and does not store another.
+    pub(crate) strict: bool,
+    /// Whether an update counts the rows that it leaves as they were.
+    pub(crate) counts_matches: bool,
+    /// Whether it takes [`READ_COMMITTED`], which need not be its default.
+    pub(crate) read_committed: bool,
+}
+
+fn refusal(why: &str) -> Error {
+    let remedy = "set the mechanism's \"dialect\", or change that in the connection string";
+    Error::new(ErrorKind::Unsupported, format!("{why}; {remedy}"))
 }
 
 impl Standard {
+    /// What is taken for granted until a trial shows otherwise.
+    pub(crate) const ASSUMED: Self =
+        Self { exact_text: true, strict: true, counts_matches: true, read_committed: false };
+
+    fn check_strict(&self) -> Result<()> {
+        let why = "this session is not strict: it stores another value for one that does not fit";
+        if self.strict { Ok(()) } else { Err(refusal(why)) }
+    }
+
     /// What the standard has SQL for. An engine that lacks some of it refuses the statement.
     pub(crate) fn facts() -> ServerFacts {
         let mut facts = ServerFacts::default();
@@ -46,5 +69,26 @@ impl Dialect for Standard {
             true => Ansi.like(column, pattern, false),
             false => Ok(None),
         }
+    }
+
+    fn begin_sql(&self, request: Begin) -> Result<Vec<String>> {
+        let statements = Ansi.begin_sql(request)?;
+        let unsaid = statements.is_empty() && self.read_committed;
+        Ok(if unsaid { vec![READ_COMMITTED.into()] } else { statements })
+    }
+
+    fn outline(&self, query: &Query) -> Result<Outline> {
+        if !query.raw && query.sql.starts_with("UPDATE") {
+            self.check_strict()?;
+            if !self.counts_matches {
+                return Err(refusal("this driver counts only the rows that an update changes"));
+            }
+        }
+        Ok(Outline::default())
+    }
+
+    fn insert_sql(&self, insert: &Insert, version: &str) -> Result<InsertSql> {
+        self.check_strict()?;
+        Ansi.insert_sql(insert, version)
     }
 }

@@ -54,7 +54,7 @@ impl Settings {
         }
         let dialect = match &lender {
             Some(name) => borrow(options, name)?,
-            None => Arc::new(Standard { exact_text: true }),
+            None => Arc::new(Standard::ASSUMED),
         };
         for flags in dialect.driver_flags()? {
             attributes.apply(&flags)?;

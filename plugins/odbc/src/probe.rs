@@ -5,14 +5,17 @@ use std::sync::Arc;
 use mooring_core::dialect::Reply;
 use mooring_core::{ErrorKind, Options, Result, Type, ValueRef};
 
-use crate::dialect::Standard;
+use crate::dialect::{READ_COMMITTED, Standard};
 use crate::link::Link;
 use crate::options::{Settings, not_lent};
 use crate::parameter::Parameters;
-use crate::value::Encoding;
+use crate::value::{Encoding, Lines};
 
 /// No code page holds all of these, and the last takes two units of UTF-16.
 const SAMPLE: &str = "aéЖ中🍎";
+
+/// A temporary table, which no other session sees.
+const TABLE: &str = "mooring_trial";
 
 /// A link that knows its driver and its server.
 pub(crate) fn open(settings: &Arc<Settings>) -> Result<Link> {
@@ -22,21 +25,26 @@ pub(crate) fn open(settings: &Arc<Settings>) -> Result<Link> {
         let step = |replies: &[Reply]| settings.dialect.open_session(replies).map(Some);
         link.facts = link.inquire(step)?.flatten().ok_or_else(|| not_lent(lender))?;
     } else {
-        link.dialect = Arc::new(Standard { exact_text: has_exact_text(&mut link)? });
+        link.dialect = Arc::new(habits(&mut link)?);
     }
     link.keep_time()?;
     Ok(link)
 }
 
+/// `None` if the engine refuses the work.
+fn attempt<T>(link: &mut Link, work: impl FnOnce(&mut Link) -> Result<T>) -> Result<Option<T>> {
+    match work(link) {
+        Err(error) if !link.is_usable() || error.kind() == ErrorKind::Timeout => Err(error),
+        outcome => Ok(outcome.ok()),
+    }
+}
+
 /// The value of an expression, in whichever way the engine lets one be selected from no table.
 fn evaluate(link: &mut Link, expression: &str, parameters: &Parameters) -> Result<Option<String>> {
     for (before, after) in [("SELECT ", ""), ("VALUES (", ")"), ("SELECT ", " FROM DUAL")] {
-        match link.ask(&format!("{before}{expression}{after}"), parameters) {
-            Ok(reply) => return Ok(reply.into_iter().flatten().flatten().next()),
-            Err(error) if !link.is_usable() || error.kind() == ErrorKind::Timeout => {
-                return Err(error);
-            }
-            Err(_) => {}
+        let sql = format!("{before}{expression}{after}");
+        if let Some(reply) = attempt(link, |link| link.ask(&sql, parameters))? {
+            return Ok(reply.into_iter().flatten().flatten().next());
         }
     }
     Ok(None)
@@ -54,10 +62,22 @@ fn survives(link: &mut Link, sent: Encoding, read: Encoding) -> Result<Option<bo
     Ok(back.map(|text| text == SAMPLE))
 }
 
+/// Whether the server finds the sample's characters in narrow text. That is the test for a driver
+/// that passes wide text through the process's locale, which may hold only ASCII.
+fn is_counted_right(link: &mut Link) -> Result<bool> {
+    let mut sample = Parameters::new(Encoding::Utf8);
+    sample.push(Type::Text(None), ValueRef::Text(SAMPLE));
+    let length = evaluate(link, "CHAR_LENGTH(CAST(? AS VARCHAR(20)))", &sample)?;
+    Ok(length == Some(SAMPLE.chars().count().to_string()))
+}
+
 /// Chooses how text travels. Narrow text is in whatever encoding the driver likes, and would come
 /// back whole even if the server took it for something else, so the sample goes out as wide text.
 fn choose_encoding(link: &mut Link) -> Result<()> {
-    let narrow = survives(link, Encoding::Utf16, Encoding::Utf8)?;
+    let narrow = match survives(link, Encoding::Utf16, Encoding::Utf8)? {
+        None if is_counted_right(link)? => survives(link, Encoding::Utf8, Encoding::Utf8)?,
+        told => told,
+    };
     let found = if narrow == Some(true) { Encoding::Utf8 } else { Encoding::Utf16 };
     let chosen = link.settings.encoding.unwrap_or(found);
     let whole = match chosen {
@@ -74,8 +94,45 @@ fn choose_encoding(link: &mut Link) -> Result<()> {
     Ok(())
 }
 
-/// Whether the server, by default, compares text as Mooring does.
-fn has_exact_text(link: &mut Link) -> Result<bool> {
-    let test = "CASE WHEN 'a' = 'A' OR 'a' = 'a ' OR 'a' < 'B' THEN 0 ELSE 1 END";
-    Ok(evaluate(link, test, &link.parameters())?.as_deref() == Some("1"))
+/// Is 1 if `a`, which is the text `a`, compares as it does in Mooring.
+fn exactness(a: &str) -> String {
+    format!("CASE WHEN {a} = 'A' OR {a} = 'a ' OR {a} < 'B' THEN 0 ELSE 1 END")
+}
+
+/// Where a server without a dialect departs from the standard.
+fn habits(link: &mut Link) -> Result<Standard> {
+    let mut found = Standard {
+        exact_text: evaluate(link, &exactness("'a'"), &link.parameters())?.as_deref() == Some("1"),
+        read_committed: attempt(link, |link| link.tell(READ_COMMITTED))?.is_some(),
+        ..Standard::ASSUMED
+    };
+    for scope in ["LOCAL TEMPORARY", "TEMPORARY"] {
+        let create = format!("CREATE {scope} TABLE {TABLE} (n SMALLINT, t VARCHAR(9))");
+        if attempt(link, |link| link.tell(&create))?.is_some() {
+            attempt(link, |link| try_writes(link, &mut found))?;
+            attempt(link, |link| link.tell(&format!("DROP TABLE {TABLE}")))?;
+            break;
+        }
+    }
+    Ok(found)
+}
+
+fn try_writes(link: &mut Link, found: &mut Standard) -> Result<()> {
+    let none = link.parameters();
+    let gives_other = |link: &mut Link, expression: &str, expected: &str| -> Result<bool> {
+        let reply = link.ask(&format!("SELECT {expression} FROM {TABLE}"), &none)?;
+        Ok(reply.iter().flatten().any(|value| value.as_deref() != Some(expected)))
+    };
+    link.tell(&format!("INSERT INTO {TABLE} VALUES (1, 'a')"))?;
+    // A new column takes the database's collation, and a constant that of the connection.
+    found.exact_text &= !gives_other(link, &exactness("t"), "1")?;
+    let unchanged = format!("UPDATE {TABLE} SET n = 1");
+    if link.run(&unchanged, &none, &mut Lines::default())? == Some(0) {
+        // An engine may also empty a temporary table at each commit.
+        found.counts_matches = gives_other(link, "COUNT(*)", "1")?;
+    }
+    if attempt(link, |link| link.tell(&format!("UPDATE {TABLE} SET n = 100000")))?.is_some() {
+        found.strict = !gives_other(link, "n", "100000")?;
+    }
+    Ok(())
 }

@@ -1,18 +1,28 @@
-//! No dialect, on a server that is told to read ANSI SQL.
+//! No dialect: on MariaDB, which is told to read ANSI SQL, and on PostgreSQL.
 
 use mooring::prelude::*;
 use mooring::{ErrorKind, MechanismConfig, Record, attribute};
 
-use crate::store::{Store, ansi, config, note, notes};
+use crate::store::{PostgresStore, Store, ansi, config, note, notes};
 
 tests! {
     ansi_sql_stores_and_finds_rows,
     ansi_sql_refuses_what_it_cannot_do_exactly,
     the_drivers_catalog_gives_columns_and_keys,
+    a_session_that_would_change_values_may_read_and_not_write,
+    a_driver_that_counts_only_changed_rows_may_not_update,
+    the_databases_collation_counts_as_well_as_the_connections,
+    a_transaction_sees_later_commits_whatever_the_servers_default,
+}
+
+tests! { ON_POSTGRES on PostgresStore:
+    tables_that_refer_to_each_other_are_dropped_without_naming_their_schema,
 }
 
 fn mechanism(store: &Store, collation: &str) -> MechanismConfig {
-    let session = format!("SET sql_mode = 'ANSI_QUOTES', collation_connection = {collation}");
+    let session = format!(
+        "SET sql_mode = 'ANSI_QUOTES,STRICT_ALL_TABLES', collation_connection = {collation}"
+    );
     ansi(&format!("{}OPTION=2;INITSTMT={session}", store.connection()))
 }
 
@@ -56,4 +66,65 @@ fn the_drivers_catalog_gives_columns_and_keys(store: &Store) {
     for part in [r#"key = ["x", "y"]"#, "decimal(7,2)", "text(9)", r#"by = ["p", "q"]"#] {
         assert_eq!(maps.matches(part).count(), 1 + usize::from(part.starts_with("by")), "{maps}");
     }
+}
+
+fn a_session_that_would_change_values_may_read_and_not_write(store: &Store) {
+    store.table("SMALLINT");
+    store.sql("INSERT INTO note VALUES (1, 1)");
+    let lax =
+        ansi(&format!("{}OPTION=2;INITSTMT=SET sql_mode = 'ANSI_QUOTES'", store.connection()));
+    let broker = notes(lax, "int32");
+    for outcome in [broker.insert(&mut note(2, 100_000)), broker.update(&mut note(1, 100_000))] {
+        let error = outcome.unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Unsupported, "{error}");
+        assert!(error.message().contains("not strict"), "{error}");
+    }
+    assert_eq!(Record::find("Note").all(&broker).unwrap(), [note(1, 1)]);
+}
+
+fn a_driver_that_counts_only_changed_rows_may_not_update(store: &Store) {
+    store.table("INT");
+    let session = "INITSTMT=SET sql_mode = 'ANSI_QUOTES,STRICT_ALL_TABLES'";
+    let broker = notes(ansi(&(store.connection() + session)), "int32");
+    broker.insert(&mut note(1, 5)).unwrap();
+    let error = broker.update(&mut note(1, 5)).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Unsupported, "{error}");
+    assert_eq!(Record::find("Note").delete(&broker).unwrap(), 1);
+}
+
+fn the_databases_collation_counts_as_well_as_the_connections(store: &Store) {
+    store.sql("ALTER DATABASE COLLATE utf8mb4_general_ci");
+    let broker = notes(mechanism(store, "utf8mb4_nopad_bin"), "text(9)");
+    broker.create_schema().unwrap();
+    let equal = Record::find("Note").filter(attribute("content").eq("x"));
+    assert_eq!(equal.all(&broker).unwrap_err().kind(), ErrorKind::Unsupported);
+}
+
+fn a_transaction_sees_later_commits_whatever_the_servers_default(store: &Store) {
+    store.table("INT");
+    let broker = notes(mechanism(store, "utf8mb4_nopad_bin").pool_max(1), "int32");
+    for id in 0..2 {
+        let transaction = broker.begin();
+        assert_eq!(Record::find("Note").count(&transaction).unwrap(), id);
+        store.sql(&format!("INSERT INTO note VALUES ({id}, 0)"));
+        assert_eq!(Record::find("Note").count(&transaction).unwrap(), id + 1);
+    }
+}
+
+fn tables_that_refer_to_each_other_are_dropped_without_naming_their_schema(store: &PostgresStore) {
+    let class = |name: &str, other: &str| {
+        format!(
+            "[class.{name}]\nkey = ['id']\nattributes.id.type = 'int32'\n\
+             attributes.other_id = {{ type = 'int32', null = true }}\n\
+             associations.other = {{ one = '{other}', by = ['other_id'] }}\n"
+        )
+    };
+    let maps = class("Boat", "Pier") + &class("Pier", "Boat");
+    let broker = Broker::new(config(ansi(&store.connection())).maps_text(maps)).unwrap();
+    broker.create_schema().unwrap();
+    broker.drop_schema().unwrap();
+    assert_eq!(
+        store.sql("SELECT to_regclass('boat') IS NULL AND to_regclass('pier') IS NULL"),
+        "t"
+    );
 }

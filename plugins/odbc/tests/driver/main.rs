@@ -80,7 +80,12 @@ fn main() -> ExitCode {
         own(
             "postgres",
             on_postgres,
-            &[postgres::session::TESTS, postgres::values::TESTS, postgres::schema::TESTS],
+            &[
+                ansi::ON_POSTGRES,
+                postgres::session::TESTS,
+                postgres::values::TESTS,
+                postgres::schema::TESTS,
+            ],
         ),
     ];
     libtest_mimic::run(&Arguments::from_args(), trials.into_iter().flatten().collect()).exit_code()
