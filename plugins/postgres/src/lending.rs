@@ -53,9 +53,12 @@ pub(crate) fn open_session(ask: &mut Ask<'_>) -> Result<ServerFacts> {
         settings.concat()
     );
     let line = ask(&sql, &[])?.pop().unwrap_or_default();
-    // A lent dialect is the same for every server, and this one sorts text by its bytes.
-    for (at, what) in [(1, "database"), (2, "connection")] {
-        if text(&line, at) != "UTF8" {
+    // A lent dialect is the same for every server, and this one sorts text by its bytes. In the C
+    // locale the driver asks for SQL_ASCII, with which the database's bytes pass unchanged.
+    for (at, what, fitting) in
+        [(1, "database", &["UTF8"][..]), (2, "connection", &["UTF8", "SQL_ASCII"])]
+    {
+        if !fitting.contains(&text(&line, at)) {
             let message = format!(
                 "the {what} has the encoding {}; through another driver, the postgres dialect needs UTF8",
                 text(&line, at)

@@ -103,7 +103,10 @@ fn schema_sql_needs_no_server(_: &Store) {
 }
 
 fn a_dialect_that_is_not_lent_is_refused_before_any_login(_: &Store) {
-    let error = refusal(crate::store::ansi("DSN=nowhere").option("dialect", "sqlite"));
-    assert_eq!(error.kind(), ErrorKind::Config, "{error}");
-    assert!(error.to_string().contains("sqlite, which does not lend its dialect"), "{error}");
+    for plugin in ["sqlite", "sqlserver"] {
+        let error = refusal(crate::store::ansi("DSN=nowhere").option("dialect", plugin));
+        assert_eq!(error.kind(), ErrorKind::Config, "{error}");
+        let expected = format!("{plugin}, which does not lend its dialect");
+        assert!(error.to_string().contains(&expected), "{error}");
+    }
 }

@@ -1,10 +1,11 @@
 //! Logins, keys, time limits, errors and raw SQL.
 
 use std::error::Error as _;
+use std::thread;
 use std::time::Duration;
 
 use mooring::prelude::*;
-use mooring::{ErrorKind, Procedure, Record, Sql, TransactionOptions};
+use mooring::{ErrorKind, Procedure, Record, Sql, TransactionOptions, Value};
 use mooring_test_servers::Proxy;
 
 use crate::store::{PostgresStore, config, note, notes, postgres};
@@ -15,6 +16,7 @@ tests! { TESTS on PostgresStore:
     a_refused_commit_has_its_kind_and_no_error_repeats_the_row,
     each_generated_key_is_its_own_rows_or_the_insert_is_refused,
     given_keys_move_the_sequence_on_and_hold_no_lock,
+    a_read_that_the_server_refuses_fails_the_commit,
     a_time_limit_outlasts_a_rollback,
     raw_sql_is_one_statement_and_cannot_end_the_transaction,
 }
@@ -109,6 +111,16 @@ fn given_keys_move_the_sequence_on_and_hold_no_lock(store: &PostgresStore) {
     assert_eq!(store.sql(locks), "0");
 }
 
+/// The server would answer that commit with a rollback, and the driver would call it a success.
+fn a_read_that_the_server_refuses_fails_the_commit(store: &PostgresStore) {
+    store.table("date");
+    store.sql("INSERT INTO note VALUES (1, 'infinity')");
+    let transaction = notes(store.mechanism(), "date").begin();
+    transaction.insert(&mut note(2, Value::Null)).unwrap();
+    assert_eq!(transaction.get_record("Note", 1).unwrap_err().kind(), ErrorKind::InvalidData);
+    assert_eq!(transaction.commit().unwrap_err().kind(), ErrorKind::Transaction);
+}
+
 fn a_time_limit_outlasts_a_rollback(store: &PostgresStore) {
     store.table("int");
     let shown = || {
@@ -118,13 +130,14 @@ fn a_time_limit_outlasts_a_rollback(store: &PostgresStore) {
     };
     let broker = notes(store.mechanism().pool_max(1), "int32");
     let options = TransactionOptions::new().timeout(Duration::from_secs(60));
-    // The limit is first set inside the savepoint, and the server takes it back with the rest.
-    for _ in 0..5 {
-        let transaction = broker.begin_with(options);
-        transaction.savepoint(|it| it.insert_all(&mut [note(1, 1), note(1, 1)])).unwrap_err();
-        let limit: i64 = shown().records(&transaction).unwrap()[0].get("ms").unwrap();
-        assert!((1..=60_000).contains(&limit), "{limit}");
-    }
+    let transaction = broker.begin_with(options);
+    transaction.insert(&mut note(1, 1)).unwrap();
+    thread::sleep(Duration::from_millis(500));
+    // The limit is shortened inside the savepoint, and the server takes that back with the rest.
+    transaction.savepoint(|it| it.insert(&mut note(1, 1))).unwrap_err();
+    let limit: i64 = shown().records(&transaction).unwrap()[0].get("ms").unwrap();
+    assert!((1..=59_500).contains(&limit), "{limit}");
+    drop(transaction);
 
     store.sql("INSERT INTO note VALUES (1, 1)");
     let holder = broker.begin();
@@ -145,6 +158,7 @@ fn raw_sql_is_one_statement_and_cannot_end_the_transaction(store: &PostgresStore
         ("SELECT id FROM nowhere", ErrorKind::Mapping),
         ("INSERT INTO note VALUES (NULL, '')", ErrorKind::NotNullViolation),
         ("SELECT 1 / 0", ErrorKind::InvalidValue),
+        ("SELECT to_jsonb(id) ?? content FROM note", ErrorKind::Database),
         ("DELETE FROM note; SELECT 1", ErrorKind::Unsupported),
         ("/* the */ end", ErrorKind::Unsupported),
         ("COPY note TO STDOUT", ErrorKind::Unsupported),

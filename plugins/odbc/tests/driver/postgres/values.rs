@@ -1,5 +1,8 @@
 //! Values through the driver, checked with the server's own client.
 
+use std::env;
+use std::process::Command;
+
 use mooring::prelude::*;
 use mooring::{ErrorKind, Record, Value, attribute};
 
@@ -9,6 +12,7 @@ use crate::values::{lengths, parsed, round_trip};
 tests! { TESTS on PostgresStore:
     text_and_bytes_of_every_length_around_a_buffer_are_whole,
     neither_the_connection_string_nor_the_database_changes_a_value,
+    unicode_is_whole_in_the_c_locale,
     a_value_that_an_existing_column_would_change_is_refused,
     a_stored_value_that_does_not_fit_is_an_error,
     existing_columns_compare_and_group_as_they_read,
@@ -17,9 +21,11 @@ tests! { TESTS on PostgresStore:
 
 fn text_and_bytes_of_every_length_around_a_buffer_are_whole(store: &PostgresStore) {
     let sql = |sql: &str| store.sql(sql);
+    // Otherwise wide text would depend on the locale.
+    let unicode = postgres(&(store.connection() + "ConnSettings=SET client_encoding TO 'UTF8'"));
     for encoding in ["utf-8", "utf-16"] {
         store.table("text");
-        let broker = notes(store.mechanism().option("encoding", encoding), "text");
+        let broker = notes(unicode.clone().option("encoding", encoding), "text");
         let text = |length| ('a'..='z').cycle().take(length).collect::<String>() + "🍎é";
         let texts = lengths().map(text).chain([String::new()]);
         round_trip(sql, &broker, texts.map(|text| (text.as_str().into(), text.len())).collect());
@@ -54,6 +60,15 @@ fn neither_the_connection_string_nor_the_database_changes_a_value(store: &Postgr
         assert_eq!(store.sql(&format!("SELECT id FROM note WHERE {test}")), "1", "{column}");
         assert_eq!(Record::find("Note").order_by(attribute("id")).all(&broker).unwrap(), rows);
     }
+}
+
+/// The driver takes its encoding from the locale, so this needs a process of its own.
+fn unicode_is_whole_in_the_c_locale(_: &PostgresStore) {
+    let test = "postgres::names_may_hold_unicode_and_what_odbc_takes_for_syntax";
+    let mut command = Command::new(env::current_exe().unwrap());
+    let output = command.env("LC_ALL", "C").args(["--exact", test]).output().unwrap();
+    let printed = String::from_utf8_lossy(&output.stdout);
+    assert!(output.status.success() && printed.contains(" 1 passed"), "{printed}");
 }
 
 fn a_value_that_an_existing_column_would_change_is_refused(store: &PostgresStore) {
