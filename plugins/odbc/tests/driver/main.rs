@@ -46,7 +46,7 @@ fn kit<S: 'static>(
     store: fn() -> Option<S>,
     mechanism: fn(&S) -> MechanismConfig,
 ) -> Vec<Trial> {
-    let trials = mooring_conformance::cases().into_iter().map(|case| {
+    let trials = mooring_conformance::cases().map(|case| {
         let name = format!("{group}::{}", case.name().replace(' ', "_"));
         trial(name, store, move |store| match case.run(&store::config(mechanism(store)), "main") {
             Outcome::Passed => Ok(Completion::Completed),
