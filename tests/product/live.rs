@@ -225,7 +225,7 @@ fn a_load_and_a_reload_reach_the_cache(store: &Store) {
     assert_eq!(broker.statistics().unwrap().statements, statements, "it is cached");
 
     let file = write(store, "boats.csv", "id,name\n1,Skua\n");
-    Loader::new(&broker, "Boat", file).upsert(true).run().unwrap();
+    assert_eq!(Loader::new(&broker, "Boat", file).upsert(true).run().unwrap().updated(), 1);
     name_is("Skua");
 
     let elsewhere = "class.Boat = { cache = true, table = 'yacht' }";

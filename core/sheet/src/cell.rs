@@ -50,13 +50,16 @@ impl Cursor {
 
     /// The value of a CSV cell that holds text or a number as programs write them.
     #[inline(always)]
-    fn plain_value(&self, index: usize) -> Option<ValueRef<'_>> {
-        let (layout, text) = (&*self.sheet.0, self.record().content(self.cell(index)?));
-        if layout.format != Format::Csv || layout.settings.apostrophes || text.is_empty() {
+    pub(crate) fn plain_value(&self, index: usize) -> Option<ValueRef<'_>> {
+        let (layout, record) = (&*self.sheet.0, self.record());
+        let text = record.text.get(self.cell(index)?.content.clone())?;
+        if !record.plain || layout.settings.apostrophes || text.is_empty() {
             return None;
         }
         match layout.columns.get(index)?.ty {
-            Type::Text(most) => Type::Text(most).fit(ValueRef::Text(text)).ok(),
+            Type::Text(most) if most.is_none_or(|most| text.len() <= most as usize) => {
+                Some(ValueRef::Text(text))
+            }
             Type::Int64 => text.parse().ok().map(ValueRef::Int),
             Type::Int32 => text.parse().ok().map(|number: i32| ValueRef::Int(number.into())),
             Type::Float64 if layout.settings.decimal_comma.is_none() => {

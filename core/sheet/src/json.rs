@@ -17,7 +17,7 @@ use crate::record::{Cell, MAX_CELLS, Record, bad};
 /// no number passes through a float.
 pub(crate) fn split(record: &mut Record, keys: &mut Vec<Cell>) -> Result<()> {
     keys.clear();
-    let Record { text, cells, unescaped } = record;
+    let Record { text, cells, unescaped, .. } = record;
     let line = text.trim_end();
     if !line.trim_start().starts_with('{') {
         let found = excerpt(line);

@@ -52,6 +52,12 @@ impl<S: Source> Reader<S> {
         self.cursor.value(&self.source, column)
     }
 
+    /// What [`value`](Self::value) gives, for the cells that take no more than a look.
+    #[inline(always)]
+    pub fn plain_value(&self, column: usize) -> Option<ValueRef<'_>> {
+        self.cursor.plain_value(column)
+    }
+
     /// The row's text in a column, without its quotes. `None` if the header, or this line of JSON,
     /// does not have the column.
     pub fn text(&self, column: usize) -> Option<&str> {

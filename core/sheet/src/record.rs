@@ -38,6 +38,8 @@ pub(crate) struct Record {
     pub(crate) text: String,
     pub(crate) cells: Vec<Cell>,
     pub(crate) unescaped: String,
+    /// It is one short line of CSV, without a quote or a NUL.
+    pub(crate) plain: bool,
 }
 
 impl Record {
@@ -55,13 +57,13 @@ impl Record {
         self.text.trim_end_matches(['\r', '\n'])
     }
 
-    /// Cuts a line that has no quote, eight bytes at a time, and says whether it is one.
+    /// Cuts a [plain](Self::plain) line, eight bytes at a time, and says whether it is one.
     #[inline]
-    fn split_unquoted(&mut self, delimiter: u8) -> bool {
+    fn split_plain(&mut self, delimiter: u8) -> bool {
         let line = match self.text.as_bytes() {
             [line @ .., b'\r', b'\n'] | [line @ .., b'\r' | b'\n'] | line => line,
         };
-        if line.len() >= MAX_CELLS || memchr::memchr(b'"', line).is_some() {
+        if line.len() >= MAX_CELLS || memchr::memchr2(b'"', 0, line).is_some() {
             return false;
         }
         let mut start = 0;
@@ -161,7 +163,8 @@ impl Scanner {
         charset: &Charset,
         syntax: Syntax,
     ) -> Result<()> {
-        if !syntax.padded && self.record.split_unquoted(syntax.delimiter) {
+        self.record.plain = !syntax.padded && self.record.split_plain(syntax.delimiter);
+        if self.record.plain {
             return Ok(());
         }
         let mut at = 0;

@@ -11,7 +11,8 @@ use mooring_core::{Error, ErrorKind, Result};
 /// What one cell leaves open may be settled by a much later one, so a pipe will not do: copy it to
 /// a temporary file first.
 pub trait Source {
-    /// Reads from `offset` into `buf`, and says how many bytes came: 0 at the end.
+    /// Reads from `offset` into `buf`, and says how many bytes came: 0 at the end. An error that
+    /// holds one of Mooring's own is reported as that.
     fn read_at(&self, offset: u64, buf: &mut [u8]) -> io::Result<usize>;
 }
 
@@ -57,7 +58,10 @@ pub(crate) fn fill(source: &dyn Source, offset: u64, buf: &mut [u8]) -> Result<u
             Ok(0) => break,
             Ok(count) => filled += count.min(rest.len()),
             Err(why) if why.kind() == io::ErrorKind::Interrupted => {}
-            Err(why) => return Err(Error::new(ErrorKind::Io, format!("cannot be read: {why}"))),
+            Err(why) => {
+                let unread = |why| Error::new(ErrorKind::Io, format!("cannot be read: {why}"));
+                return Err(why.downcast().unwrap_or_else(unread));
+            }
         }
     }
     Ok(filled)

@@ -231,6 +231,37 @@ impl<'a> Row<'a> {
         self.cells.iter().map(|cell| 40 + if long(cell) { cell.high as usize } else { 0 }).sum()
     }
 
+    // The host reads the commonest values through these. A `ValueRef` would pass through memory.
+
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn holds_null(&self, index: usize) -> bool {
+        self.cell(index, code::NULL).is_some()
+    }
+
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn as_int(&self, index: usize) -> Option<i64> {
+        self.cell(index, code::INT).map(|cell| cell.low as i64)
+    }
+
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn as_float(&self, index: usize) -> Option<f64> {
+        self.cell(index, code::FLOAT).map(|cell| f64::from_bits(cell.low))
+    }
+
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn as_text(&self, index: usize) -> Option<&'a str> {
+        self.text(self.cell(index, code::TEXT)?)
+    }
+
+    #[inline(always)]
+    fn cell(&self, index: usize, code: u16) -> Option<&'a Cell> {
+        self.cells.get(index).filter(|cell| cell.code == code)
+    }
+
     #[cold]
     fn invalid(self, index: usize) -> Error {
         match self.cells.get(index).filter(|cell| cell.code == code::INVALID) {

@@ -143,6 +143,10 @@ impl Member {
     /// The expression that reads it from `row`, unless it is not read from there.
     pub(crate) fn read(&self) -> Option<TokenStream> {
         match self.role {
+            Role::Attribute if !self.settings.has("json") && self.settings.ty.is_none() => {
+                let ty = &self.ty;
+                Some(quote!(row.field::<#ty>()?))
+            }
             Role::Attribute => Some(self.codec().decode).map(|decode| quote!(row.with(#decode)?)),
             Role::Base | Role::Embedded => {
                 Some(self.fields()).map(|fields| quote!(#fields::read_fields(row)?))

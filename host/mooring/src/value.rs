@@ -4,6 +4,7 @@ mod calendar;
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use mooring_core::Row;
 pub use mooring_core::{Date, DateTime, Decimal, Time, Timestamp, Type, Uuid, Value, ValueRef};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -58,6 +59,14 @@ pub trait Field: Sized {
     /// # Errors
     /// `InvalidData` if it does not fit.
     fn from_value(value: ValueRef<'_>) -> Result<Self>;
+
+    /// What `from_value` would give for a column of a row, where that takes no conversion.
+    #[doc(hidden)]
+    #[inline]
+    fn from_row(row: &Row<'_>, column: usize) -> Option<Self> {
+        let _ = (row, column);
+        None
+    }
 }
 
 /// Stores a `T` that cannot implement [`Field`] itself: `#[mooring(with = MyConversion)]`.
@@ -138,7 +147,7 @@ fn converted(ty: Type, value: ValueRef<'_>) -> ValueRef<'_> {
 }
 
 macro_rules! plain_fields {
-    ($($rust:ty: $ty:expr, $variant:ident;)*) => {$(
+    ($($rust:ty: $ty:expr, $variant:ident $(, $direct:ident)?;)*) => {$(
         impl Field for $rust {
             const TYPE: Type = $ty;
 
@@ -154,14 +163,19 @@ macro_rules! plain_fields {
                     _ => Err(misfit(value, stringify!($rust))),
                 }
             }
+
+            $(#[inline]
+            fn from_row(row: &Row<'_>, column: usize) -> Option<Self> {
+                row.$direct(column).map(Into::into)
+            })?
         }
     )*};
 }
 
 plain_fields! {
     bool: Type::Bool, Bool;
-    f64: Type::Float64, Float;
-    String: Type::Text(None), Text;
+    f64: Type::Float64, Float, as_float;
+    String: Type::Text(None), Text, as_text;
     Vec<u8>: Type::Bytes, Bytes;
     Date: Type::Date, Date;
     Time: Type::Time, Time;
@@ -188,6 +202,11 @@ macro_rules! integer_fields {
                     _ => whole(value).and_then(|number| Self::try_from(number).ok()),
                 };
                 number.ok_or_else(|| misfit(value, stringify!($rust)))
+            }
+
+            #[inline]
+            fn from_row(row: &Row<'_>, column: usize) -> Option<Self> {
+                Self::try_from(row.as_int(column)?).ok()
             }
         }
     )*};
@@ -287,6 +306,11 @@ impl<T: Field> Field for Option<T> {
     #[inline]
     fn from_value(value: ValueRef<'_>) -> Result<Self> {
         if value.is_null() { Ok(None) } else { T::from_value(value).map(Some) }
+    }
+
+    #[inline]
+    fn from_row(row: &Row<'_>, column: usize) -> Option<Self> {
+        if row.holds_null(column) { Some(None) } else { T::from_row(row, column).map(Some) }
     }
 }
 

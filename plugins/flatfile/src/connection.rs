@@ -44,7 +44,7 @@ impl FolderConnection {
 
     fn description(&mut self, name: &TableName, infer: bool) -> Result<Option<Table>> {
         self.reading(|transaction| {
-            let Some(at) = transaction.find(name)? else { return Ok(None) };
+            let Some(at) = transaction.peek(name)? else { return Ok(None) };
             let OpenTable { file, committed, .. } = &transaction.tables[at];
             let (catalog, options) = (&transaction.snapshot.catalog, &transaction.store.options);
             let table = catalog.describe(name, &file.name, committed, options)?;
@@ -152,7 +152,7 @@ impl RecordsConnection for FolderConnection {
     fn scan(&mut self, access: &Access, rows: &mut Rows<'_>) -> Result<()> {
         let transaction = self.transaction()?;
         let limit = transaction.limit;
-        transaction.read(access)?.scan(access, rows, limit)
+        transaction.scanned(access)?.scan(access, rows, limit)
     }
 
     fn lookup(&mut self, access: &Access, keys: &Batch, rows: &mut Rows<'_>) -> Result<()> {

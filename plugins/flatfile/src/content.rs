@@ -1,4 +1,4 @@
-//! A table's file in memory, with all that has been worked out about it.
+//! A table's file, in memory or still on the disk, with all that has been worked out about it.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -13,6 +13,7 @@ use crate::index::FileIndex;
 use crate::journal::Digest;
 use crate::lock::enter;
 use crate::options::FolderOptions;
+use crate::pinned::Pinned;
 use crate::value::{Key, Layout, cell};
 
 /// The bytes of a file at one commit. They never change. States that differ only by appends share
@@ -27,6 +28,8 @@ pub(crate) struct Content {
 struct Shared {
     /// Locked only to copy from or to, never while the host runs.
     bytes: RwLock<Vec<u8>>,
+    /// Stands in for the bytes of a file that is only scanned. Such a content has no checksum.
+    disk: Option<Pinned>,
     layouts: Mutex<Vec<Arc<Layout>>>,
     indexes: Mutex<Vec<(Key, Arc<RwLock<FileIndex>>)>>,
 }
@@ -45,6 +48,24 @@ impl Content {
     pub(crate) fn new(bytes: Vec<u8>) -> Self {
         let digest = Digest::of(&bytes);
         Self { shared: Arc::new(Shared { bytes: bytes.into(), ..Shared::default() }), digest }
+    }
+
+    pub(crate) fn on_disk(file: Pinned) -> Self {
+        let digest = Digest { length: file.len(), ..Digest::default() };
+        Self { shared: Arc::new(Shared { disk: Some(file), ..Shared::default() }), digest }
+    }
+
+    /// Whether it is in memory. If not, it is only a [`Source`] with layouts.
+    pub(crate) fn is_loaded(&self) -> bool {
+        self.shared.disk.is_none()
+    }
+
+    /// The same content in memory.
+    pub(crate) fn loaded(&self) -> Result<Self> {
+        let Some(file) = &self.shared.disk else { return Ok(self.clone()) };
+        let loaded = Self::new(file.read_whole()?);
+        enter(&loaded.shared.layouts).clone_from(&enter(&self.shared.layouts));
+        Ok(loaded)
     }
 
     pub(crate) fn len(&self) -> u64 {
@@ -174,7 +195,10 @@ impl Content {
 
 impl Source for Content {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
-        self.with_bytes(|bytes| Source::read_at(bytes, offset, buffer))
+        match &self.shared.disk {
+            Some(file) => file.read_at(offset, buffer),
+            None => self.with_bytes(|bytes| Source::read_at(bytes, offset, buffer)),
+        }
     }
 }
 

@@ -19,6 +19,7 @@ mod index;
 mod journal;
 mod lock;
 mod options;
+mod pinned;
 mod recovery;
 mod snapshot;
 mod store;

@@ -14,11 +14,12 @@ use mooring_core::{Error, ErrorKind, Result};
 
 use crate::catalog::Catalog;
 use crate::content::Content;
-use crate::disk::{self, Stamp};
-use crate::error::{Doing, snapshot_lost};
+use crate::disk::Stamp;
+use crate::error::Doing;
 use crate::folder::{Folder, plain_name};
 use crate::journal::Mark;
 use crate::lock::enter;
+use crate::pinned::Pinned;
 
 /// Handles are scarce. A file beyond this many is opened when it is read, and the transaction must
 /// start again if the file was replaced by then.
@@ -26,6 +27,9 @@ const MOST_HANDLES: usize = 128;
 
 /// A file up to this size is compared byte by byte while its stamp is too fresh to be trusted.
 const SMALL: u64 = 32 << 10;
+
+/// A file of this size is brought into memory only for a look-up or a write.
+const LARGE: u64 = 1 << 20;
 
 #[derive(Clone)]
 pub(crate) struct Snapshot {
@@ -125,8 +129,8 @@ impl TableFile {
             return Ok(true);
         }
         let content = match &*enter(&self.state) {
-            State::Read(content) => content.clone(),
-            State::Unread(_) => return Ok(true),
+            State::Read(content) if content.is_loaded() => content.clone(),
+            _ => return Ok(true),
         };
         let fresh = self.stamp.is_fresh();
         let same = File::open(&path).and_then(|file| content.equals(file)).doing("read", &path)?;
@@ -135,34 +139,28 @@ impl TableFile {
         Ok(same)
     }
 
-    pub(crate) fn content(&self, folder: &Folder) -> Result<Content> {
-        let mut state = enter(&self.state);
-        let handle = match &*state {
-            State::Read(content) => return Ok(content.clone()),
-            State::Unread(handle) => handle,
+    /// Without `load`, a large file that is not in memory yet stays on the disk.
+    pub(crate) fn content(&self, folder: &Folder, load: bool) -> Result<Content> {
+        let (mut state, fresh) = (enter(&self.state), self.stamp.is_fresh());
+        let mut content = match &*state {
+            State::Read(content) if content.is_loaded() || !load => return Ok(content.clone()),
+            State::Read(content) => content.clone(),
+            State::Unread(handle) => Content::on_disk(self.pin(folder, handle.as_ref())?),
         };
-        let path = folder.path(&self.name)?;
-        folder.check_inside(&path)?;
-        let file = handle.as_ref().map_or_else(|| File::open(&path), File::try_clone);
-        let file = file.doing("read", &path)?;
-        let fresh = self.stamp.is_fresh();
-        let bytes = disk::read_at(&file, 0, self.stamp.length).doing("read", &path)?;
-        let now = Stamp::of(&file.metadata().doing("examine", &path)?);
-        let intact = self.stamp.same_content(now)
-            || self.stamp.has_grown_to(now) && ends_a_line(&file, self.stamp.length);
-        if !intact || bytes.len() as u64 != self.stamp.length {
-            return Err(snapshot_lost(&self.name));
+        if load || content.len() < LARGE || !self.has_handle.load(Ordering::Relaxed) {
+            content = content.loaded()?;
+            self.has_handle.store(false, Ordering::Relaxed);
+            self.in_doubt.store(fresh && self.stamp.length <= SMALL, Ordering::Relaxed);
         }
-        let content = Content::new(bytes);
         *state = State::Read(content.clone());
-        self.has_handle.store(false, Ordering::Relaxed);
-        self.in_doubt.store(fresh && self.stamp.length <= SMALL, Ordering::Relaxed);
         Ok(content)
     }
-}
 
-/// An append begins at a line end. A file that an editor rewrote in place seldom has one just there.
-fn ends_a_line(file: &File, offset: u64) -> bool {
-    let around = disk::read_at(file, offset.saturating_sub(1), 2).unwrap_or_default();
-    offset == 0 || around.iter().any(|byte| matches!(byte, b'\n' | b'\r' | 0))
+    fn pin(&self, folder: &Folder, handle: Option<&File>) -> Result<Pinned> {
+        let path = folder.path(&self.name)?;
+        folder.check_inside(&path)?;
+        let file =
+            handle.map_or_else(|| File::open(&path), File::try_clone).doing("read", &path)?;
+        Ok(Pinned::new(file, path, &self.name, self.stamp))
+    }
 }

@@ -52,12 +52,13 @@ impl Source for Overlay<'_> {
 }
 
 impl OpenTable {
+    /// A table that can be described and scanned. All else needs it [loaded](Self::load).
     pub(crate) fn open(
         store: &Arc<Store>,
         file: Arc<TableFile>,
         savepoints: usize,
     ) -> Result<Self> {
-        let content = file.content(&store.folder)?;
+        let content = file.content(&store.folder, false)?;
         Ok(Self {
             store: Arc::clone(store),
             file,
@@ -66,6 +67,15 @@ impl OpenTable {
             content,
             written: None,
         })
+    }
+
+    /// Brings the file into memory, if it was left on the disk.
+    pub(crate) fn load(&mut self) -> Result<()> {
+        if !self.committed.is_loaded() {
+            self.committed = self.file.content(&self.store.folder, true)?;
+            self.content = self.committed.clone();
+        }
+        Ok(())
     }
 
     fn layout(&self, access: &Access, more: &[&Column]) -> Result<Arc<Layout>> {
@@ -336,13 +346,22 @@ fn go_to<'a, S: Source>(reader: &'a mut Reader<S>, row: &Span) -> Result<&'a Rea
 #[inline]
 fn give(row: &Reader<impl Source>, access: &Access, rows: &mut Rows<'_>) -> Result<bool> {
     for column in &access.columns {
-        match row.value(*column) {
-            Ok(value) => rows.push(value),
-            Err(why) if why.kind() == ErrorKind::InvalidData => rows.push_invalid(&why.to_string()),
-            Err(why) => return Err(why),
+        match row.plain_value(*column) {
+            Some(value) => rows.push(value),
+            None => give_value(row, *column, rows)?,
         }
     }
     rows.end_row()
+}
+
+#[inline(never)]
+fn give_value(row: &Reader<impl Source>, column: usize, rows: &mut Rows<'_>) -> Result<()> {
+    match row.value(column) {
+        Ok(value) => rows.push(value),
+        Err(why) if why.kind() == ErrorKind::InvalidData => rows.push_invalid(&why.to_string()),
+        Err(why) => return Err(why),
+    }
+    Ok(())
 }
 
 fn twice(file: &str, key: &[Value]) -> Error {

@@ -62,6 +62,11 @@ impl Transaction {
 
     /// The table's place in `tables`, or `None` if it has no file.
     pub(crate) fn find(&mut self, name: &TableName) -> Result<Option<usize>> {
+        self.peek(name)?.map(|at| self.tables[at].load().map(|()| at)).transpose()
+    }
+
+    /// The same for a table that is only to be described or scanned.
+    pub(crate) fn peek(&mut self, name: &TableName) -> Result<Option<usize>> {
         if let Some((_, at)) = self.names.iter().find(|(known, _)| known == name) {
             return Ok(Some(*at));
         }
@@ -80,8 +85,13 @@ impl Transaction {
     }
 
     pub(crate) fn read(&mut self, access: &Access) -> Result<&mut OpenTable> {
+        let table = self.scanned(access)?;
+        table.load().map(|()| table)
+    }
+
+    pub(crate) fn scanned(&mut self, access: &Access) -> Result<&mut OpenTable> {
         check_time(self.limit)?;
-        match self.find(&access.table.name)? {
+        match self.peek(&access.table.name)? {
             Some(at) => Ok(&mut self.tables[at]),
             None => Err(self.no_table(&access.table.name)),
         }

@@ -3,7 +3,6 @@
 use std::sync::{Barrier, Mutex, PoisonError};
 use std::thread;
 
-use mooring::prelude::*;
 use mooring::{ErrorKind, OfflineLock, Result, TransactionOptions};
 use mooring_tests::bank::{Books, Lock, Receipt, Tally};
 use mooring_tests::{Store, on_backends};

@@ -115,7 +115,11 @@ pub(crate) fn each_run(
             while start < rows.len() {
                 let first = rows.row(start);
                 let differs = |nth: &usize| {
-                    read.marks.iter().any(|at| rows.row(*nth).get(*at) != first.get(*at))
+                    let row = rows.row(*nth);
+                    read.marks.iter().any(|at| match (row.as_int(*at), first.as_int(*at)) {
+                        (Some(own), Some(first)) => own != first,
+                        _ => row.get(*at) != first.get(*at),
+                    })
                 };
                 let end = (start + 1..rows.len()).find(differs).unwrap_or(rows.len());
                 key.clear();

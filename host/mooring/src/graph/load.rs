@@ -254,7 +254,7 @@ impl<'m> Loader<'_, 'm> {
                     {
                         link.pop();
                     } else if let Some(memory) = link.memory().filter(|_| association.is_many()) {
-                        memory.seen.push(selection.key().iter().map(|at| row.get(*at)));
+                        memory.seen.push_from(row, selection.key());
                     }
                 }
             }

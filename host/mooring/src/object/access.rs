@@ -7,7 +7,7 @@ use super::reader::{Layout, Reader};
 use crate::error::{Result, error};
 use crate::map::class::ClassMap;
 use crate::map::model::{Binding, Model};
-use crate::value::{Key, Value};
+use crate::value::{Key, Type, Value};
 
 /// An object's values by attribute. `None` is an attribute that the object does not have.
 pub(crate) type Values = Vec<Option<Value>>;
@@ -49,6 +49,13 @@ impl<'m> Access<'m> {
 
     /// Some attributes, fitted to their types.
     pub(crate) fn pick(&self, object: &dyn Object, attributes: &[usize]) -> Result<Key> {
+        // Most keys are one integer.
+        if let ([at], Some(binding)) = (attributes, self.binding)
+            && self.class.attributes[*at].ty() == Type::Int64
+            && let Some(Ok(Value::Int(number))) = binding.fields[*at].map(|it| object.field(it))
+        {
+            return Ok(Key::from_buf([Value::Int(number)]));
+        }
         let pick = |at: &usize| match self.raw(object, *at)? {
             Some(value) => self.class.fit(*at, value),
             None => Err(self.class.about_attribute(

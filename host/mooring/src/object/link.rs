@@ -2,11 +2,13 @@
 
 use std::fmt;
 
+use mooring_core::Row;
+
 use super::reader::Reader;
 use super::{Object, Storable, deep};
 use crate::error::{Error, Result, error};
 use crate::map::shape::Shape;
-use crate::value::{Key, Value, ValueRef};
+use crate::value::{Key, Value};
 
 /// A [`One`] or a [`Many`], behind `dyn`.
 pub trait Link: Send {
@@ -52,11 +54,24 @@ pub(crate) struct Keys {
 }
 
 impl Keys {
+    fn push(&mut self, key: Key) {
+        match key.as_slice() {
+            [Value::Int(number)] if self.rest.is_empty() => self.numbers.push(*number),
+            _ => self.rest.push(key),
+        }
+    }
+
+    /// Adds the key that is in these columns of a row.
     #[inline]
-    pub(crate) fn push<'v>(&mut self, mut key: impl ExactSizeIterator<Item = ValueRef<'v>>) {
-        match (key.len(), key.next()) {
-            (1, Some(ValueRef::Int(number))) if self.rest.is_empty() => self.numbers.push(number),
-            (_, first) => self.rest.push(first.into_iter().chain(key).map(Value::from).collect()),
+    pub(crate) fn push_from(&mut self, row: Row<'_>, columns: &[usize]) {
+        match columns {
+            [only]
+                if let Some(number) = row.as_int(*only)
+                    && self.rest.is_empty() =>
+            {
+                self.numbers.push(number)
+            }
+            _ => self.push(columns.iter().map(|at| row.get(*at).to_value()).collect()),
         }
     }
 
@@ -79,7 +94,7 @@ impl Keys {
 impl FromIterator<Key> for Keys {
     fn from_iter<I: IntoIterator<Item = Key>>(keys: I) -> Self {
         let mut all = Self::default();
-        keys.into_iter().for_each(|key| all.push(key.iter().map(Value::as_ref)));
+        keys.into_iter().for_each(|key| all.push(key));
         all
     }
 }

@@ -72,13 +72,25 @@ impl<'a> Reader<'a> {
     }
 
     /// The next field.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn field<T: Field>(&mut self) -> Result<T> {
+        let column = self.layout.columns.get(self.next);
+        match column.and_then(|column| T::from_row(&self.row, *column)) {
+            Some(value) => {
+                self.next += 1;
+                Ok(value)
+            }
+            None => self.converted(),
+        }
+    }
+
+    #[inline(never)]
+    fn converted<T: Field>(&mut self) -> Result<T> {
         self.with(T::from_value)
     }
 
     /// The next field, through a conversion.
-    #[inline(always)]
+    #[inline]
     pub fn with<T>(&mut self, convert: impl FnOnce(ValueRef<'a>) -> Result<T>) -> Result<T> {
         let column = self.layout.columns.get(self.next).copied().unwrap_or(usize::MAX);
         self.next += 1;

@@ -157,3 +157,27 @@ fn a_scan_stops_when_the_time_of_its_transaction_runs_out() {
     });
     assert_eq!(outcome.unwrap_err().kind(), ErrorKind::Timeout);
 }
+
+#[test]
+fn a_large_file_is_scanned_from_the_disk_as_it_was_when_the_transaction_began() {
+    let row = |id| format!("{id},{id:x<200}\n");
+    let large = "id,name\n".to_owned() + &(1..=6000).map(row).collect::<String>();
+    let folder = folder_of(&[("a.csv", &large), ("b.csv", &large)]);
+    let (mut reader, mut writer) = (Client::new(&folder), Client::new(&folder));
+    reader.begin(true).unwrap();
+    let before = reader.scan("a").unwrap();
+    assert_eq!((before.len(), &reader.scan("b").unwrap()), (6000, &before));
+    writer.write(|c| c.insert("a", 0, "new")).unwrap();
+    assert_eq!(reader.scan("a").unwrap(), before);
+    writer.write(|c| c.scan("a").and(c.update("a", 1, "one"))).unwrap();
+    assert_eq!(reader.scan("a").unwrap(), before);
+
+    // An editor writes into the file itself.
+    for edited in [&large.replacen("\n", &format!("\n{}", row(9999)), 1), ONE] {
+        fs::write(folder.path().join("b.csv"), edited).unwrap();
+        assert!(reader.scan("b").unwrap_err().is_retryable());
+    }
+    reader.0.rollback().unwrap();
+    assert_eq!(reader.read("b").unwrap(), ["1=one"]);
+    assert_eq!(reader.read("a").unwrap().len(), 6001);
+}

@@ -109,8 +109,13 @@ impl Client {
     pub(crate) fn repeat(&mut self, sql: &str, times: usize) -> String {
         let query = Query::new(sql, Vec::new(), vec![column("v", "int64")]);
         let handle = self.0.prepare(Task::QUERY, &query).unwrap();
-        let mut results: Vec<_> =
-            (0..times).map(|_| self.collect(handle, &Batch::default()).unwrap()).collect();
+        let mut results = Vec::new();
+        let mut keep = |rows: &Batch| {
+            results.push(rows.row(0).get(0).to_string());
+            Ok(true)
+        };
+        (0..times).for_each(|_| _ = self.0.execute(handle, &Batch::default(), &mut keep).unwrap());
+        self.0.release(handle);
         results.dedup();
         results.join(", then ")
     }

@@ -22,7 +22,7 @@ pub(super) fn scan(stage: &Stage, engine: Engine) -> Result<Outcome> {
         Contender::job(engine.driver(), large.start(engine.driver())?, "scan", stage.large),
         Contender::job(SMALL, small.start("Mooring")?, "scan", stage.large / 10),
     ];
-    Ok(stage.compare(1, 5, all)?.within(1.5, engine.driver()).linear(SMALL))
+    Ok(stage.compare(1, 11, all)?.within(1.5, engine.driver()).linear(SMALL))
 }
 
 /// A job on one row at a time, once the folder is open.

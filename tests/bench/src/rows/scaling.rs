@@ -42,7 +42,7 @@ pub(super) fn threads(stage: &Stage, engine: Engine) -> Result<Outcome> {
         side("rusqlite", "rusqlite", 2)?,
         side("rusqlite, one thread", "rusqlite", 1)?,
     ];
-    let outcome = stage.compare(1, 11, all)?;
+    let outcome = stage.compare(1, 21, all)?;
     let gain = 1.0 / outcome.ratio_to(ONE);
     Ok(outcome.at_least(gain, 1.7, "x the throughput of one"))
 }
@@ -54,7 +54,7 @@ pub(super) fn page(stage: &Stage, engine: Engine) -> Result<Outcome> {
     let side =
         |name, page| database.start("Mooring").map(|it| Contender::job(name, it, "page", page));
     let all = vec![side("Mooring", Entry::ROWS / Entry::PAGE)?, side("page 1", 1)?];
-    Ok(stage.compare(1, 11, all)?.within(2.0, "page 1"))
+    Ok(stage.compare(2, 41, all)?.within(2.0, "page 1"))
 }
 
 /// The server's own count of the rows that it reads tells whether the index is used.
