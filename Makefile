@@ -42,7 +42,8 @@ lint:
 	rustfmt --check --edition 2024 host/cli/templates/*/tests/*.rs
 	$(CARGO) clippy --workspace --all-targets --all-features -- -D warnings
 	$(CARGO) clippy --manifest-path tests/bench/Cargo.toml --target-dir "$(TARGET)" \
-		--workspace --all-targets --no-default-features -- -D warnings
+		--workspace --all-targets -- -D warnings
+	$(CARGO) clippy --manifest-path tests/bench/peers/Cargo.toml --target-dir "$(TARGET)" -- -D warnings
 	RUSTDOCFLAGS="-D warnings" $(CARGO) doc --workspace --all-features --no-deps
 	python3 tests/api/listing.py "$(TARGET)/doc"
 	git ls-files -z '*.sh' .ci/run tests/bench/run | xargs -0 shellcheck

@@ -1,16 +1,16 @@
 //! Spares a run of quick reads the system calls for their locks.
 //!
 //! In WAL mode, each read outside a transaction takes a shared lock and gives it up, and for a read
-//! by key those two calls cost more than the read. SQLite makes them only if no other connection of
-//! the process holds that lock. So while reads come fast and nobody writes, a thread keeps a read
-//! transaction open. No query runs in it: each still starts its own, and sees the latest commit.
+//! by key those two calls cost about as much as the read. SQLite makes them only if no other
+//! connection of the process holds that lock. So while reads come fast and nobody writes, one more
+//! connection keeps a read transaction open. No query runs in it: each still starts its own, and sees
+//! the latest commit.
 //!
-//! An open reader holds back checkpoints. The thread therefore lets go every [`HOLD`], and rests once
-//! it sees that the file has changed.
+//! An open reader holds back checkpoints. A thread therefore ends the transaction after [`HOLD`], and
+//! none is begun for a while once the file has changed.
 
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -18,12 +18,13 @@ use rusqlite::{Connection, OpenFlags};
 
 use crate::locks::lock;
 
-/// A connection asks for the anchor when this many reads have taken less than [`HOLD`].
-const RUN: u32 = 24;
-const HOLD: Duration = Duration::from_millis(2);
-/// How long the thread stays away after a write, or after an error.
+/// A connection asks for the anchor when this many reads have taken less than [`QUICK`].
+const RUN: u32 = 16;
+const QUICK: Duration = Duration::from_millis(1);
+const HOLD: Duration = Duration::from_millis(5);
+/// How long the lock is not taken after a write, or after an error.
 const REST: Duration = Duration::from_millis(100);
-/// The thread ends, and closes its connection, when it has not been asked for this long.
+/// The thread ends, and the connection is closed, when the lock has not been taken for this long.
 const IDLE: Duration = Duration::from_secs(5);
 
 /// How fast one connection is reading.
@@ -43,92 +44,114 @@ impl Pace {
         self.reads += 1;
         self.reads == RUN && {
             let since = std::mem::replace(self, Self::new()).since;
-            self.since - since < HOLD
+            self.since - since < QUICK
         }
     }
 }
 
 #[derive(Default)]
-pub(crate) struct Anchor {
-    signals: Arc<Signals>,
-    thread: Mutex<Option<JoinHandle<()>>>,
+pub(crate) struct Anchor(Arc<Shared>);
+
+#[derive(Default)]
+struct Shared {
+    state: Mutex<State>,
+    changed: Condvar,
 }
 
 #[derive(Default)]
-struct Signals {
-    wanted: AtomicBool,
-    closed: AtomicBool,
-    running: AtomicBool,
+struct State {
+    db: Option<Connection>,
+    held: bool,
+    /// The file's `data_version` when the lock was last taken.
+    version: Option<i64>,
+    rest_until: Option<Instant>,
+    releaser: Option<JoinHandle<()>>,
+    closed: bool,
 }
 
 impl Anchor {
     /// Asks for the lock to be kept for a moment. Reads work all the same if it is not.
     pub(crate) fn ask(&self, path: &Path) {
-        let Signals { wanted, running, .. } = &*self.signals;
-        if wanted.load(Ordering::Relaxed) && running.load(Ordering::Relaxed) {
+        let Ok(mut state) = self.0.state.try_lock() else { return };
+        if state.held || state.rest_until.is_some_and(|until| Instant::now() < until) {
             return;
         }
-        let mut thread = lock(&self.thread);
-        wanted.store(true, Ordering::Relaxed);
-        if running.swap(true, Ordering::Relaxed) {
-            return thread.iter().for_each(|running| running.thread().unpark());
+        if state.releaser.is_none() {
+            let shared = Arc::clone(&self.0);
+            let thread = thread::Builder::new().name("mooring-sqlite".into());
+            state.releaser = thread.spawn(move || shared.release_in_time()).ok();
         }
-        let (signals, path) = (Arc::clone(&self.signals), path.to_owned());
-        let keep = move || {
-            if signals.keep(&path).is_err() {
-                signals.rest();
-            }
-            signals.running.store(false, Ordering::Relaxed);
-        };
-        *thread = thread::Builder::new().name("mooring-sqlite".into()).spawn(keep).ok();
+        if state.releaser.is_some() && state.take(path) == Ok(true) {
+            state.held = true;
+            self.0.changed.notify_one();
+        } else {
+            state.release();
+            state.rest_until = Some(Instant::now() + REST);
+        }
     }
 }
 
 /// The last connection to close takes the log into the file, so this one must not outlast the store.
 impl Drop for Anchor {
     fn drop(&mut self) {
-        self.signals.closed.store(true, Ordering::Relaxed);
-        if let Some(running) = lock(&self.thread).take() {
-            running.thread().unpark();
-            let _ = running.join();
-        }
+        let mut state = lock(&self.0.state);
+        (state.closed, state.db) = (true, None);
+        let releaser = state.releaser.take();
+        drop(state);
+        self.0.changed.notify_one();
+        releaser.map(JoinHandle::join);
     }
 }
 
-impl Signals {
-    fn keep(&self, path: &Path) -> rusqlite::Result<()> {
-        let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-        let db = Connection::open_with_flags(path, flags)?;
-        db.busy_timeout(Duration::ZERO)?;
-        let mut last = None;
-        while self.wait(IDLE, || self.wanted.swap(false, Ordering::Relaxed)) {
-            let reading = db.unchecked_transaction()?;
-            let version: i64 = db.query_row("PRAGMA data_version", [], |row| row.get(0))?;
-            if last.replace(version).is_none_or(|last| last == version) {
-                thread::sleep(HOLD);
-            } else {
-                drop(reading);
-                self.rest();
+impl State {
+    /// Begins to read, and says whether the file is as it was the last time.
+    fn take(&mut self, path: &Path) -> rusqlite::Result<bool> {
+        let db = match &self.db {
+            Some(db) => db,
+            None => {
+                let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+                let db = Connection::open_with_flags(path, flags)?;
+                db.busy_timeout(Duration::ZERO)?;
+                self.version = None;
+                self.db.insert(db)
             }
-        }
-        Ok(())
+        };
+        db.prepare_cached("BEGIN")?.raw_execute()?;
+        let version = db.prepare_cached("PRAGMA data_version")?.query_row([], |row| row.get(0))?;
+        Ok(self.version.replace(version).is_none_or(|last| last == version))
     }
 
-    fn rest(&self) {
-        self.wait(REST, || false);
+    fn release(&mut self) {
+        self.held = false;
+        // Closing the connection lets go too.
+        self.db.take_if(|db| db.execute_batch("ROLLBACK").is_err());
+    }
+}
+
+impl Shared {
+    fn release_in_time(&self) {
+        let mut state = lock(&self.state);
+        loop {
+            state = self.wait(state, IDLE, |state| state.held);
+            if !state.held || state.closed {
+                (state.db, state.releaser) = (None, None);
+                return;
+            }
+            state = self.wait(state, HOLD, |_| false);
+            state.release();
+        }
     }
 
-    /// Waits until something is so, and says whether it is. Closing the store ends the wait.
-    fn wait(&self, longest: Duration, is_so: impl Fn() -> bool) -> bool {
-        let began = Instant::now();
-        while !self.closed.load(Ordering::Relaxed) {
-            match longest.checked_sub(began.elapsed()) {
-                _ if is_so() => return true,
-                Some(left) => thread::park_timeout(left),
-                None => break,
-            }
-        }
-        false
+    /// Waits until something is so, or the store is closed.
+    fn wait<'a>(
+        &self,
+        state: MutexGuard<'a, State>,
+        longest: Duration,
+        is_so: fn(&State) -> bool,
+    ) -> MutexGuard<'a, State> {
+        let goes_on = |state: &mut State| !state.closed && !is_so(state);
+        let waited = self.changed.wait_timeout_while(state, longest, goes_on);
+        waited.unwrap_or_else(PoisonError::into_inner).0
     }
 }
 
@@ -137,28 +160,29 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_anchor_holds_a_read_lock_only_while_it_is_asked_for() -> rusqlite::Result<()> {
+    fn the_anchor_holds_a_read_lock_for_a_moment_and_not_after_a_write() -> rusqlite::Result<()> {
         let folder = tempfile::tempdir().unwrap();
-        let (path, anchor) = (folder.path().join("test.db"), Anchor::default());
+        let path = folder.path().join("test.db");
         let db = Connection::open(&path)?;
         db.execute_batch(
             "PRAGMA journal_mode = wal; PRAGMA synchronous = off; CREATE TABLE t (v)",
         )?;
-        let is_held = |wait| {
+        let holds_up_checkpoint = |wait| {
             db.busy_timeout(wait)?;
             db.execute_batch("INSERT INTO t VALUES (1)")?;
             db.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get::<_, bool>(0))
         };
-        let held_once = (0..200).any(|_| {
-            let until = Instant::now() + REST * 2;
-            while Instant::now() < until {
-                anchor.ask(&path);
-                thread::sleep(HOLD / 8);
-            }
-            is_held(Duration::ZERO) == Ok(true)
-        });
-        assert!(held_once);
-        assert!(!is_held(Duration::from_secs(30))?);
+        let anchor = Anchor::default();
+        let mut state = lock(&anchor.0.state);
+        assert!(state.take(&path)? && holds_up_checkpoint(Duration::ZERO)?);
+        state.release();
+        assert!(!state.take(&path)?, "the file has changed");
+        state.release();
+        drop(state);
+
+        anchor.ask(&path);
+        assert_eq!(lock(&anchor.0.state).rest_until, None, "the lock was taken");
+        assert!(!holds_up_checkpoint(Duration::from_secs(30))?);
         Ok(())
     }
 }

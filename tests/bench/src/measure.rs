@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) struct Process {
     child: Child,
     answers: Lines<BufReader<ChildStdout>>,
-    about: String,
+    pub(crate) about: String,
 }
 
 fn cannot_start(command: &Command, why: &std::io::Error) -> String {

@@ -1,5 +1,7 @@
 //! Mooring against itself: with more rows, more threads, or further into a table.
 
+use std::cell::RefCell;
+
 use mooring::prelude::*;
 use mooring_bench_work::data::{self, USERS};
 use mooring_bench_work::protocol::Sample;
@@ -51,9 +53,12 @@ pub(super) fn page(stage: &Stage, engine: Engine) -> Result<Outcome> {
     let database = stage.database(engine)?;
     let places = data::keys(Entry::ROWS, Entry::ROWS);
     database.fill((1..).zip(places).map(|(id, place)| Entry { id, title: Entry::title(place) }))?;
+    // One connection for both: which core a server's thread is on counts for more than the page does.
+    let process = &RefCell::new(database.start("Mooring")?);
+    let about = process.borrow().about.clone();
     let side =
-        |name, page| database.start("Mooring").map(|it| Contender::job(name, it, "page", page));
-    let all = vec![side("Mooring", Entry::ROWS / Entry::PAGE)?, side("page 1", 1)?];
+        |name, page| Contender::new(name, &about, move || process.borrow_mut().ask("page", page));
+    let all = vec![side("Mooring", Entry::ROWS / Entry::PAGE), side("page 1", 1)];
     Ok(stage.compare(2, 41, all)?.within(2.0, "page 1"))
 }
 
