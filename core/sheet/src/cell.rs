@@ -81,6 +81,9 @@ impl Cursor {
 
     #[cold]
     fn blame(&self, source: &dyn Source, column: &Column, error: Error) -> Error {
+        if error.place().is_some() && error.kind() != ErrorKind::InvalidData {
+            return error;
+        }
         if error.place().is_some() {
             // A search for evidence met a record that it could not get past.
             let message = error.message().to_owned();

@@ -24,7 +24,7 @@ pub(crate) mod node;
 pub(crate) mod objects;
 pub(crate) mod order;
 mod plain;
-pub(crate) mod rollback;
+mod rollback;
 pub(crate) mod rules;
 mod store;
 pub(crate) mod walk;

@@ -9,7 +9,6 @@ use mooring_core::request::{Begin, Isolation};
 use crate::backing::{Backed, Backing};
 use crate::broker::Broker;
 use crate::error::{Error, Result, error};
-use crate::graph::rollback;
 use crate::map::shape::Shape;
 use crate::persistence::Persistence;
 use crate::runtime::context::Context;
@@ -326,7 +325,8 @@ impl Drop for Transaction {
         let overtaken = std::mem::take(&mut work.overtaken);
         if !overtaken.is_empty() && !std::thread::panicking() {
             let _ = self.hub.call_under(&self.settings, None, None, |context| {
-                rollback::move_on(context, overtaken);
+                context.work.overtaken = overtaken;
+                context.move_on();
                 Ok(())
             });
         }

@@ -6,6 +6,7 @@
 use std::fs::File;
 use std::io;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use mooring_core::Result;
 use mooring_sheet::Source;
@@ -39,7 +40,16 @@ impl Pinned {
 
     /// Fails unless the file still begins with this state.
     fn check(&self) -> Result<()> {
-        let now = Stamp::of(&self.file.metadata().doing("examine", &self.path)?);
+        let look = || self.file.metadata().map(|it| Stamp::of(&it)).doing("examine", &self.path);
+        let mut now = look()?;
+        // An append sets the file's time before its length.
+        for pause in (0..8).map(|tries| Duration::from_millis(1 << tries)) {
+            if now.length != self.len() || self.stamp.same_content(now) {
+                break;
+            }
+            std::thread::sleep(pause);
+            now = look()?;
+        }
         let appended =
             || ends_a_line(&self.file, self.len()) && tail(&self.file, self.len()) == self.tail;
         let intact = self.stamp.same_content(now) || self.stamp.has_grown_to(now) && appended();

@@ -89,6 +89,12 @@ impl Anchor {
             state.rest_until = Some(Instant::now() + REST);
         }
     }
+
+    /// Closes the connection, for a statement that may need the file to itself.
+    pub(crate) fn stand_aside(&self) {
+        let mut state = lock(&self.0.state);
+        (state.db, state.rest_until) = (None, Some(Instant::now() + REST));
+    }
 }
 
 /// The last connection to close takes the log into the file, so this one must not outlast the store.

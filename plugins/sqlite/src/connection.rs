@@ -273,7 +273,13 @@ impl SqlConnection for SqliteConnection {
             return Err(Error::new(ErrorKind::Transaction, "raw SQL cannot commit a transaction"));
         }
         let _turn = self.admit(statement.writes)?;
-        if self.wal && !statement.writes && self.transaction.is_none() && self.pace.is_quick() {
+        if statement.effect == Effect::Session {
+            self.store.anchor.stand_aside();
+        } else if self.wal
+            && !statement.writes
+            && self.transaction.is_none()
+            && self.pace.is_quick()
+        {
             self.store.settings.path.iter().for_each(|path| self.store.anchor.ask(path));
         }
         let count = statement.run(&self.db, query, parameters, rows)?;

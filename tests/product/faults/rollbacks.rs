@@ -1,5 +1,8 @@
 //! Objects that hold a key or a version from a rolled-back write, while another program writes too.
 
+use std::thread;
+use std::time::Duration;
+
 use mooring::prelude::*;
 use mooring::{ErrorKind, Result, TransactionOptions};
 use mooring_tests::{Store, on_backends};
@@ -9,6 +12,9 @@ on_backends!(
     a_fresh_copy_is_saved_by_a_retry_and_the_rolled_back_object_stays_refused,
     a_copy_of_a_rolled_back_object_cannot_undo_what_the_object_then_stored,
     a_save_that_is_repeated_after_a_rollback_gives_the_same_version,
+    a_write_that_waited_for_the_rollback_is_not_undone_by_the_rolled_back_object,
+    a_criteria_deletes_a_row_whose_version_is_in_doubt,
+    a_copy_of_a_rolled_back_aggregate_cannot_undo_a_change_to_a_member,
 );
 // The others never give a key twice.
 on_backends!([Sqlite, Csv] a_new_object_without_a_version_does_not_pass_for_the_row_that_took_its_key);
@@ -119,6 +125,67 @@ fn a_save_that_is_repeated_after_a_rollback_gives_the_same_version(store: &Store
     assert_eq!(here.get(1).unwrap(), Some(Page { revision: 3, ..page(1) }));
 }
 
+fn a_write_that_waited_for_the_rollback_is_not_undone_by_the_rolled_back_object(store: &Store) {
+    let (here, _) = two_programs::<Page>(store);
+    for (id, rolled_back_too) in [(1, false), (2, true)] {
+        let mut read = page(id);
+        here.insert(&mut read).unwrap();
+        let [mut first, mut second] =
+            ["first", "second"].map(|text| Page { text: text.into(), ..read.clone() });
+        let tx = here.begin();
+        tx.save(&mut first).unwrap();
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                if rolled_back_too {
+                    here.begin().save(&mut second).unwrap();
+                }
+                here.save(&mut second).unwrap();
+            });
+            // If the other thread is not waiting by then, the outcome must be the same.
+            thread::sleep(Duration::from_millis(200));
+            tx.rollback();
+        });
+        assert_eq!(kind(here.save(&mut first)), Some(ErrorKind::Conflict));
+        assert_eq!(here.get::<Page>(id).unwrap().unwrap().text, "second");
+    }
+}
+
+fn a_criteria_deletes_a_row_whose_version_is_in_doubt(store: &Store) {
+    let (here, there) = two_programs::<Page>(store);
+    (0..2).for_each(|id| _ = overtaken(&here, &there, id));
+    assert_eq!(Page::find().delete_each(&here).unwrap(), 2);
+}
+
+#[derive(Persistent, Clone)]
+struct Book {
+    #[mooring(key)]
+    id: i64,
+    #[mooring(dependent, shares_version)]
+    chapters: Many<Chapter>,
+    #[mooring(version)]
+    revision: i64,
+}
+
+#[derive(Persistent, Clone)]
+struct Chapter {
+    #[mooring(key)]
+    id: i64,
+    book_id: i64,
+    words: i32,
+}
+
+fn a_copy_of_a_rolled_back_aggregate_cannot_undo_a_change_to_a_member(store: &Store) {
+    let (here, _) = two_programs::<Book>(store);
+    let chapters = vec![Chapter { id: 1, book_id: 1, words: 0 }].into();
+    let mut book = Book { id: 1, chapters, revision: 0 };
+    here.begin().save(&mut book).unwrap();
+    let mut copy = book.clone();
+    book.chapters.get_mut().unwrap()[0].words = 5;
+    here.save(&mut book).unwrap();
+    assert_eq!(kind(here.save(&mut copy)), Some(ErrorKind::Conflict));
+    assert_eq!(Chapter::find().select(Chapter::WORDS).one(&here).unwrap(), 5);
+}
+
 #[derive(Persistent, Clone, Debug, PartialEq)]
 struct Note {
     #[mooring(key, generator = "identity")]
@@ -127,7 +194,10 @@ struct Note {
 }
 
 fn a_new_object_without_a_version_does_not_pass_for_the_row_that_took_its_key(store: &Store) {
-    let (here, there) = two_programs::<Note>(store);
+    // The struct lacks an attribute, which the insert fills in.
+    let maps = "class.Note.attributes.remark = { type = 'text', null = true }";
+    let (here, there) = (store.broker(maps), store.broker(maps));
+    here.register::<Note>().unwrap().create_schema().unwrap();
     let [mut mine, mut theirs] = ["mine", "theirs"].map(|text| Note { id: 0, text: text.into() });
     here.begin().save(&mut mine).unwrap();
     there.save(&mut theirs).unwrap();

@@ -55,7 +55,7 @@ pub(crate) struct Node<'m> {
     pub(crate) expected: Option<i64>,
     /// Its version rises even if nothing else changes.
     pub(crate) touched: bool,
-    /// A criteria chose it for an update, so its rules run even if nothing changes.
+    /// A criteria has just read and locked it. For an update, its rules run even if nothing changes.
     pub(crate) chosen: bool,
     /// Its row was locked and compared, so its statement needs no guard.
     pub(crate) verified: bool,

@@ -17,10 +17,9 @@ use crate::error::{Error, Result};
 use crate::map::class::{ClassMap, Generator};
 use crate::map::model::Binding;
 use crate::object::Object;
-use crate::object::access::{Access, pick};
+use crate::object::access::Access;
 use crate::plan::statement::{Insert, TableRef};
 use crate::runtime::context::Context;
-use crate::runtime::ledger::{Entry, Identity};
 use crate::value::{Value, ValueRef};
 
 /// Inserts the objects, or gives `None` if they are not all plain and new.
@@ -161,7 +160,10 @@ impl<'m> Plain<'m> {
                     .map_err(|why| class.about(key.map_or(&[], std::slice::from_ref), why))?;
             }
         }
-        self.note(context, objects)
+        let version = class.version.map(|_| 1);
+        let mut marked =
+            objects.iter().filter(|_| rollback::marks_new(class, self.unset.is_some()));
+        marked.try_for_each(|it| rollback::note(context, self.access, &**it, None, version))
     }
 
     fn give(&self, object: &mut dyn Object, key: Option<&Value>, version: i64) -> Result<()> {
@@ -178,22 +180,6 @@ impl<'m> Plain<'m> {
         let (class, [only]) = (self.class, sent) else { return why.with_class(self.class.name()) };
         let own = self.access.pick(&**only, &class.key).ok().filter(|_| self.unset.is_none());
         class.about(made.or(own.as_deref()).unwrap_or_default(), why)
-    }
-
-    /// Tells the transaction what its rollback would leave wrong in the objects.
-    fn note(&self, context: &mut Context<'m>, objects: &[&mut dyn Object]) -> Result<()> {
-        let (class, model) = (self.class, context.model());
-        let marks = self.unset.is_some() && rollback::is_counted(class) || class.version.is_some();
-        let open = context.work.transaction.as_mut();
-        let Some(transaction) = open.filter(|open| open.explicit && marks) else { return Ok(()) };
-        for object in objects {
-            let values = self.access.values(&**object)?;
-            let print = rollback::print(class, values.iter().map(Option::as_ref));
-            let left = class.version.is_some().into();
-            let entry = Entry { before: None, left, print, warned: false };
-            transaction.traces.left(Identity::new(model, class, pick(&values, &class.key)), entry);
-        }
-        Ok(())
     }
 }
 

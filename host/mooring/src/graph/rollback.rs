@@ -6,31 +6,21 @@
 //! so that whatever is read next can be told apart again.
 
 use std::hash::BuildHasher;
-use std::time::Duration;
-
-use mooring_core::dialect::Comparison;
-use mooring_core::request::Begin;
 
 use super::node::{Action, Graph, Node};
 use crate::error::{Conflict, Error, Result};
 use crate::map::class::{ClassMap, Generator};
-use crate::plan::statement::{
-    Calculation, Change, Condition, Expr, Parameters, Scope, Statement, TableRef,
-};
+use crate::map::model::Model;
+use crate::object::Object;
+use crate::object::access::{Access, pick};
+use crate::plan::statement::TableRef;
 use crate::runtime::context::Context;
 use crate::runtime::ledger::{Entry, Identity, Overtaken};
-use crate::runtime::work::TransactionState;
 use crate::value::Value;
-
-/// How long moving a version on may wait for locks. If it fails, the next conflict tries again.
-const PATIENCE: Duration = Duration::from_secs(1);
 
 /// A hash of the values that are present. It does not depend on the order of the attributes, which
 /// can change when the broker meets a new struct.
-pub(super) fn print<'v>(
-    class: &ClassMap,
-    values: impl IntoIterator<Item = Option<&'v Value>>,
-) -> u64 {
+fn print<'v>(class: &ClassMap, values: impl IntoIterator<Item = Option<&'v Value>>) -> u64 {
     let hash = |pair| foldhash::quality::FixedState::default().hash_one(pair);
     let pairs = class.names.iter().zip(values).filter_map(|(name, value)| Some((name, value?)));
     pairs.map(hash).fold(0, u64::wrapping_add)
@@ -81,10 +71,20 @@ pub(super) fn next_version(context: &Context<'_>, node: &Node<'_>) -> Option<i64
     let keeps_own = node.action == Action::Insert && current != 0;
     let next = if keeps_own { current } else { current.checked_add(1)? };
     match entry(context, node).filter(|entry| entry.left >= next) {
-        Some(entry) if !node.touched && print_of(node) == entry.print => Some(entry.left),
+        Some(entry)
+            if print_of(node) == entry.print && !covers_others(context.model(), node.class) =>
+        {
+            Some(entry.left)
+        }
         Some(entry) => entry.left.checked_add(1),
         None => Some(next),
     }
+}
+
+/// Whether the class's version also stands for the members of an aggregate.
+fn covers_others(model: &Model, class: &ClassMap) -> bool {
+    let mut references = model.classes.iter().flat_map(|member| &member.references);
+    references.any(|it| it.shares_version && model.classes[it.target].root == class.root)
 }
 
 /// The error for a row that someone else has written since the node was read.
@@ -117,80 +117,70 @@ pub(super) fn key_taken(
     overtaken(context, node)
 }
 
-/// Tells the transaction what it has stored, and what its rollback would leave wrong in the objects.
-pub(super) fn note(context: &mut Context<'_>, graph: &Graph<'_>) {
-    let (ledger, Some(transaction)) = (&context.shared.ledger, &mut context.work.transaction)
-    else {
+/// Tells the transaction which of the ledger's entries its commit settles.
+pub(super) fn note_stored(context: &mut Context<'_>, graph: &Graph<'_>) {
+    let ledger = &context.shared.ledger;
+    let Some(transaction) = context.work.transaction.as_mut().filter(|_| ledger.is_used()) else {
         return;
     };
-    if !transaction.explicit && !ledger.is_used() {
-        return;
-    }
-    let mut visited = vec![false; graph.nodes.len()];
-    graph.visits.iter().for_each(|at| visited[*at] = true);
-    for (node, visited) in graph.nodes.iter().zip(visited) {
-        let (class, left) = (node.class, node.version().unwrap_or(0));
-        let before = match node.action {
-            Action::Insert if !class.key.is_empty() => None,
-            Action::Update | Action::Mark if class.version.is_some() => node.expected,
-            _ => continue,
+    let is_written = |node: &&Node<'_>| match node.action {
+        Action::Insert => true,
+        Action::Update | Action::Mark => node.class.version.is_some(),
+        _ => false,
+    };
+    for node in graph.nodes.iter().filter(is_written) {
+        let row = Identity::new(graph.model, node.class, node.key());
+        let (Some(entry), version) = (ledger.entry(&row), node.version().unwrap_or(0)) else {
+            continue;
         };
-        let row = || Identity::new(graph.model, class, node.key());
-        if ledger.is_used() && ledger.entry(&row()).is_some() {
-            transaction.traces.stored(row(), left);
-        }
-        let counted = is_counted(class) && node.assigned.contains(&class.key[0]);
-        if transaction.explicit && visited && (counted || class.version.is_some()) {
-            let entry = Entry { before, left, print: print_of(node), warned: false };
-            transaction.traces.left(row(), entry);
+        // The entry may have come while this write waited for its lock, with the version that it gave.
+        let is_own = node.undone.is_some_and(|own| own.print == entry.print);
+        if version > entry.left || is_own {
+            transaction.traces.stored(row, version);
         }
     }
 }
 
-/// Whether a key of the class that was rolled back could be handed out again.
-pub(super) fn is_counted(class: &ClassMap) -> bool {
-    matches!(class.generator, Generator::Identity | Generator::HighLow)
+/// Whether a rollback would leave a wrong key or version in a new object of the class.
+pub(super) fn marks_new(class: &ClassMap, keyed: bool) -> bool {
+    class.version.is_some()
+        || keyed && matches!(class.generator, Generator::Identity | Generator::HighLow)
 }
 
-/// Moves the versions of the [`overtaken`] rows on, each in a transaction of its own. None is open.
-#[cold]
-pub(crate) fn move_on(context: &mut Context<'_>, rows: Vec<Overtaken>) {
-    let (stores, ledger) = (&context.settings.stores, &context.shared.ledger);
-    let mut begin = Begin::default();
-    begin.timeout = Some(PATIENCE);
-    for overtaken in rows {
-        context.work.release(stores, ledger);
-        context.work.transaction = Some(TransactionState::new(begin, false));
-        let moved = raise(context, &overtaken)
-            .and_then(|version| context.work.commit(stores, ledger).map(|()| version));
-        context.work.release(stores, ledger);
-        match moved {
-            Ok(Some(version)) => ledger.stored(&overtaken.row, version),
-            Ok(None) => {}
-            Err(why) => tracing::debug!("a version that is in doubt stays as it is: {why}"),
+/// Tells the transaction what its rollback would leave wrong in the object behind a node.
+pub(super) fn note_given(
+    context: &mut Context<'_>,
+    node: &Node<'_>,
+    access: Access<'_>,
+    object: &dyn Object,
+) -> Result<()> {
+    let keyed = || node.assigned.contains(&node.class.key[0]);
+    match node.action {
+        Action::Insert if marks_new(node.class, keyed()) => {
+            note(context, access, object, None, node.version())
         }
+        Action::Update if node.class.version.is_some() => {
+            note(context, access, object, node.expected, node.version())
+        }
+        _ => Ok(()),
     }
 }
 
-/// Sets a row's version to the first that is not in doubt, if it is in doubt, and gives that.
-fn raise(context: &mut Context<'_>, overtaken: &Overtaken) -> Result<Option<i64>> {
-    let Overtaken { row, entry, table, column } = overtaken;
-    let (ty, next) = (table.table.columns[*column].ty, entry.left.saturating_add(1));
-    let mut parameters = Parameters::default();
-    let key = table.key.iter().map(|at| Expr::Column(0, *at)).collect();
-    let same_row = parameters.among(key, row.key.to_vec());
-    let [above, below] =
-        [(Comparison::Greater, entry.before.unwrap_or(0)), (Comparison::LessOrEqual, entry.left)]
-            .map(|(how, version)| {
-                Condition::Compare(Expr::Column(0, *column), how, parameters.value(version.into()))
-            });
-    let value = parameters.value(ty.fit(Value::Int(next).as_ref())?.to_value());
-    let filter = Condition::all([same_row, above, below]);
-    let change = Statement::Change(Change {
-        scope: Scope { filter, ..Scope::of(table.clone(), 0) },
-        set: vec![(0, *column, Calculation::Parameter(value, ty))],
-    });
-    let matched =
-        context.writing(table.store, |engine| engine.change(&change.into(), &parameters))?;
-    Ok((matched > 0).then_some(next))
+/// The same for an object whose row had the version `before`, and now has `left`.
+pub(super) fn note(
+    context: &mut Context<'_>,
+    access: Access<'_>,
+    object: &dyn Object,
+    before: Option<i64>,
+    left: Option<i64>,
+) -> Result<()> {
+    let (model, class) = (context.model(), access.class);
+    // After any other transaction's rollback, the objects are put back as they were.
+    if let Some(transaction) = context.work.transaction.as_mut().filter(|open| open.explicit) {
+        let values = access.values(object)?;
+        let print = print(class, values.iter().map(Option::as_ref));
+        let entry = Entry { before, left: left.unwrap_or(0), print, warned: false };
+        transaction.traces.left(Identity::new(model, class, pick(&values, &class.key)), entry);
+    }
+    Ok(())
 }

@@ -37,6 +37,8 @@ pub(crate) struct Job<'a, 'm> {
     /// Rows to delete. With `purge`, also those of a class with soft delete really go.
     pub(crate) deleted_rows: Vec<Stored<'m>>,
     pub(crate) purge: bool,
+    /// A criteria has just read and locked the rows to delete.
+    pub(crate) chosen: bool,
     /// Rows to update, each as it was read and with its new values.
     pub(crate) updated_rows: Vec<(Stored<'m>, Values)>,
     /// Rows that must still be as they were read.
@@ -83,7 +85,7 @@ pub(crate) fn write<'m>(
             return Err(why);
         }
         integrity::check(context, &graph)?;
-        rollback::note(context, &graph);
+        rollback::note_stored(context, &graph);
         walk(model, objects, job.everything, &mut |visit, access, object| {
             let node = &graph.nodes[graph.visits[visit]];
             for at in node.assigned.iter().filter(|at| **at < access.class.attributes.len()) {
@@ -92,7 +94,7 @@ pub(crate) fn write<'m>(
                     .set(object, *at, node.values[*at].as_ref())
                     .map_err(|why| node.about(why))?;
             }
-            Ok(())
+            rollback::note_given(context, node, access, object)
         })?;
         if !job.without_rules {
             rules.on_structs(context, &graph, objects, job, Phase::After)?;
@@ -115,10 +117,6 @@ pub(crate) fn write<'m>(
             })?;
         }
         _ => {}
-    }
-    if !context.work.overtaken.is_empty() && context.work.transaction.is_none() {
-        let rows = std::mem::take(&mut context.work.overtaken);
-        rollback::move_on(context, rows);
     }
     outcome.map_err(|why| match refused {
         Some(graph) => integrity::explain(context, &graph, why),
@@ -193,8 +191,12 @@ fn collect<'m>(
             ..Node::new(access.class, Action::Delete, access.values(*object)?)
         });
     }
-    deleted
-        .extend(job.deleted_rows.iter().map(|stored| Node::stored(stored.clone(), Action::Delete)));
+    deleted.extend(
+        job.deleted_rows.iter().map(|stored| Node {
+            chosen: job.chosen,
+            ..Node::stored(stored.clone(), Action::Delete)
+        }),
+    );
     for mut node in deleted {
         node.action = if node.class.soft_delete.is_some() && !job.purge {
             Action::Mark

@@ -227,8 +227,12 @@ fn delete<'m>(
     }
     let deleted_rows = fetch::matching(context, class, query, true)?;
     let count = deleted_rows.len() as u64;
-    write(context, &mut [], &Job { deleted_rows, purge, without_rules: !rules, ..Job::default() })
-        .map(|_| count)
+    write(
+        context,
+        &mut [],
+        &Job { chosen: true, deleted_rows, purge, without_rules: !rules, ..Job::default() },
+    )
+    .map(|_| count)
 }
 
 fn restore<'m>(context: &mut Context<'m>, class: &'m ClassMap, query: &Query) -> Result<u64> {

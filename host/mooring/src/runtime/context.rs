@@ -1,5 +1,7 @@
 //! Everything that one call needs, and the one way from there to an engine.
 
+mod overtaken;
+
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
@@ -234,6 +236,7 @@ impl<'a> Context<'a> {
             Ok(result) => self.work.commit(stores, ledger).map(|()| result),
             Err(error) => {
                 self.work.release(stores, ledger);
+                self.move_on();
                 Err(error)
             }
         }

@@ -159,7 +159,11 @@ impl Ledger {
         }
         let mut entries = self.entries.lock();
         let known = entries.entry(row).or_insert(entry);
-        let latest = if entry.left >= known.left { entry } else { *known };
+        let mut latest = if entry.left >= known.left { entry } else { *known };
+        if entry.left > 0 && entry.left == known.left && entry.print != known.print {
+            // Two states hold this version, so it must be given to neither.
+            latest.print = entry.print.wrapping_add(known.print);
+        }
         *known = Entry { before: known.before.min(entry.before), ..latest };
         if entries.len() > MOST_ENTRIES {
             entries.pop_front();

@@ -64,6 +64,14 @@ fn a_long_run_of_reads_sees_each_commit_and_leaves_no_lock_or_log_behind() {
 }
 
 #[test]
+fn a_file_can_leave_wal_mode_right_after_a_long_run_of_reads() {
+    let database = Database::new("PRAGMA journal_mode = wal; CREATE TABLE t AS SELECT 1 AS v");
+    let mut client = database.client();
+    client.repeat("SELECT v FROM t", 2000);
+    assert_eq!(client.raw("PRAGMA journal_mode = delete").unwrap(), "delete");
+}
+
+#[test]
 fn a_database_in_memory_belongs_to_its_mechanism_and_outlives_connections() {
     let [one, other] = [(); 2].map(|()| mechanism(".".as_ref(), json!({ "path": ":memory:" })));
     connect(&one, false).unwrap().raw("CREATE TABLE t AS SELECT 7").unwrap();
