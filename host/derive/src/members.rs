@@ -95,6 +95,13 @@ struct Codec {
 }
 
 impl Member {
+    /// Whether it is an attribute that its own type converts.
+    pub(crate) fn is_plain(&self) -> bool {
+        matches!(self.role, Role::Attribute)
+            && !self.settings.has("json")
+            && self.settings.ty.is_none()
+    }
+
     fn codec(&self) -> Codec {
         let (ident, ty) = (&self.ident, &self.ty);
         if self.settings.has("json") {
@@ -143,7 +150,7 @@ impl Member {
     /// The expression that reads it from `row`, unless it is not read from there.
     pub(crate) fn read(&self) -> Option<TokenStream> {
         match self.role {
-            Role::Attribute if !self.settings.has("json") && self.settings.ty.is_none() => {
+            Role::Attribute if self.is_plain() => {
                 let ty = &self.ty;
                 Some(quote!(row.field::<#ty>()?))
             }

@@ -1,8 +1,9 @@
 //! `Persistent` and `Embedded` for structs.
 
 use proc_macro2::TokenStream;
-use quote::quote;
+use quote::{quote, quote_spanned};
 use syn::ext::IdentExt;
+use syn::spanned::Spanned;
 use syn::{DeriveInput, Error, Ident, Result};
 
 use crate::members::{self, Member, Role};
@@ -107,6 +108,14 @@ pub(crate) fn derive(input: &DeriveInput) -> Result<TokenStream> {
     let other_link = base_field
         .first()
         .map_or(quote!(None), |base| quote!(#private::Object::link(&mut self.#base, name)));
+    // After a base or an embedded value, a field's position is not known here.
+    let counted = members.iter().take_while(|it| !matches!(it.role, Role::Base | Role::Embedded));
+    let attributes = counted.filter(|member| matches!(member.role, Role::Attribute)).enumerate();
+    let lent =
+        attributes.filter(|(_, member)| member.is_plain()).map(|(at, Member { ident, ty, .. })| {
+            let field = quote_spanned!(ty.span()=> <#ty as ::mooring::Field>);
+            quote!(#at => #field::lend(&self.#ident),)
+        });
     let [prepare, inspect] = [quote!(prepare), quote!(inspect)]
         .map(|run| if own_rules { quote!(#private::#run(self, event)) } else { quote!(Ok(())) });
     Ok(quote! {
@@ -122,6 +131,13 @@ pub(crate) fn derive(input: &DeriveInput) -> Result<TokenStream> {
 
             fn field(&self, at: usize) -> ::mooring::Result<::mooring::Value> {
                 #private::Fields::get(self, at)
+            }
+
+            fn lend(&self, at: usize) -> Option<::mooring::ValueRef<'_>> {
+                match at {
+                    #(#lent)*
+                    _ => None,
+                }
             }
 
             fn set_field(&mut self, at: usize, value: ::mooring::ValueRef<'_>) -> ::mooring::Result<()> {

@@ -31,6 +31,12 @@ pub trait Object: std::any::Any + Send {
     /// Runs the rules that only look at it.
     fn inspect(&self, event: Event) -> Result<()>;
 
+    /// What [`field`](Self::field) would give, if that can be had without a copy.
+    fn lend(&self, at: usize) -> Option<ValueRef<'_>> {
+        let _ = at;
+        None
+    }
+
     /// Itself, if it is a record.
     fn as_record(&self) -> Option<&Record> {
         None

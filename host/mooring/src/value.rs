@@ -67,6 +67,13 @@ pub trait Field: Sized {
         let _ = (row, column);
         None
     }
+
+    /// What `to_value` would give, where that can be lent.
+    #[doc(hidden)]
+    #[inline]
+    fn lend(&self) -> Option<ValueRef<'_>> {
+        None
+    }
 }
 
 /// Stores a `T` that cannot implement [`Field`] itself: `#[mooring(with = MyConversion)]`.
@@ -147,7 +154,7 @@ fn converted(ty: Type, value: ValueRef<'_>) -> ValueRef<'_> {
 }
 
 macro_rules! plain_fields {
-    ($($rust:ty: $ty:expr, $variant:ident $(, $direct:ident)?;)*) => {$(
+    ($($rust:ty: $ty:expr, $variant:ident $(, $direct:ident, $lend:expr)?;)*) => {$(
         impl Field for $rust {
             const TYPE: Type = $ty;
 
@@ -167,6 +174,11 @@ macro_rules! plain_fields {
             $(#[inline]
             fn from_row(row: &Row<'_>, column: usize) -> Option<Self> {
                 row.$direct(column).map(Into::into)
+            }
+
+            #[inline]
+            fn lend(&self) -> Option<ValueRef<'_>> {
+                Some(ValueRef::$variant(($lend)(self)))
             })?
         }
     )*};
@@ -174,8 +186,8 @@ macro_rules! plain_fields {
 
 plain_fields! {
     bool: Type::Bool, Bool;
-    f64: Type::Float64, Float, as_float;
-    String: Type::Text(None), Text, as_text;
+    f64: Type::Float64, Float, as_float, f64::clone;
+    String: Type::Text(None), Text, as_text, String::as_str;
     Vec<u8>: Type::Bytes, Bytes;
     Date: Type::Date, Date;
     Time: Type::Time, Time;
@@ -207,6 +219,11 @@ macro_rules! integer_fields {
             #[inline]
             fn from_row(row: &Row<'_>, column: usize) -> Option<Self> {
                 Self::try_from(row.as_int(column)?).ok()
+            }
+
+            #[inline]
+            fn lend(&self) -> Option<ValueRef<'_>> {
+                i64::try_from(*self).ok().map(ValueRef::Int)
             }
         }
     )*};
@@ -311,6 +328,11 @@ impl<T: Field> Field for Option<T> {
     #[inline]
     fn from_row(row: &Row<'_>, column: usize) -> Option<Self> {
         if row.holds_null(column) { Some(None) } else { T::from_row(row, column).map(Some) }
+    }
+
+    #[inline]
+    fn lend(&self) -> Option<ValueRef<'_>> {
+        self.as_ref().map_or(Some(ValueRef::Null), T::lend)
     }
 }
 

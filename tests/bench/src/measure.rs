@@ -99,10 +99,17 @@ pub(crate) struct Series {
     pub(crate) name: String,
     /// The engine or the version that it ran.
     pub(crate) about: String,
-    /// In ascending order.
+    /// One for each round.
     seconds: Vec<f64>,
     statements: Option<u64>,
     peak_kib: Option<u64>,
+}
+
+fn quantile(mut all: Vec<f64>, part: f64) -> f64 {
+    all.sort_by(f64::total_cmp);
+    let place = part * (all.len() - 1) as f64;
+    let (low, high) = (all[place.floor() as usize], all[place.ceil() as usize]);
+    low + (high - low) * place.fract()
 }
 
 impl Series {
@@ -111,10 +118,7 @@ impl Series {
     }
 
     pub(crate) fn quantile(&self, part: f64) -> f64 {
-        let place = part * (self.seconds.len() - 1) as f64;
-        let (low, high) =
-            (self.seconds[place.floor() as usize], self.seconds[place.ceil() as usize]);
-        low + (high - low) * place.fract()
+        quantile(self.seconds.clone(), part)
     }
 
     pub(crate) fn median(&self) -> f64 {
@@ -170,15 +174,18 @@ impl Outcome {
                 }
             }
         }
-        let mut series: Vec<_> = all.into_iter().map(|contender| contender.series).collect();
-        series.iter_mut().for_each(|series| series.seconds.sort_by(f64::total_cmp));
+        let series = all.into_iter().map(|contender| contender.series).collect();
         Ok(Self { series, ..Self::default() })
     }
 
-    /// The first series' median over that of another.
+    /// The median, over the rounds, of the first series' time divided by another's. The machine's
+    /// speed changes during a run, but seldom within a round.
     pub(crate) fn ratio_to(&self, other: &str) -> f64 {
         let other = self.series.iter().find(|series| series.name == other);
-        self.series[0].median() / other.map_or(f64::NAN, Series::median)
+        let ratios = |other: &Series| {
+            self.series[0].seconds.iter().zip(&other.seconds).map(|(a, b)| a / b).collect()
+        };
+        other.map_or(f64::NAN, |other| quantile(ratios(other), 0.5))
     }
 
     pub(crate) fn at_most(mut self, value: f64, target: f64, unit: &str) -> Self {

@@ -1,5 +1,6 @@
 //! Reads rows as plain values, for the host's own use.
 
+use std::borrow::Borrow;
 use std::ops::Range;
 
 use mooring_core::{Batch, Row};
@@ -42,10 +43,13 @@ impl<'m> Stored<'m> {
 }
 
 /// Keys as flat lists. Composite keys cannot travel as one parameter, so those come in parts.
-pub(crate) fn lists(width: usize, keys: impl IntoIterator<Item = Key>) -> Vec<Vec<Value>> {
+pub(crate) fn lists(
+    width: usize,
+    keys: impl IntoIterator<Item = impl Borrow<Key>>,
+) -> Vec<Vec<Value>> {
     let keys = keys.into_iter();
     let mut flat = Vec::with_capacity(width * keys.size_hint().0);
-    keys.for_each(|key| flat.extend(key));
+    keys.for_each(|key| flat.extend_from_slice(key.borrow()));
     match width {
         _ if flat.is_empty() => Vec::new(),
         1 => vec![flat],
@@ -103,7 +107,7 @@ pub(crate) fn each_run(
     context: &mut Context<'_>,
     association: &AssociationMap,
     selection: &Selection,
-    keys: impl IntoIterator<Item = Key>,
+    keys: impl IntoIterator<Item = impl Borrow<Key>>,
     deleted: Deleted,
     mut each: impl FnMut(&Key, &Batch, Range<usize>) -> Result<()>,
 ) -> Result<()> {

@@ -2,7 +2,9 @@
 
 use std::ops::Range;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
 use mooring_core::Batch;
 
 use super::fetch;
@@ -217,10 +219,10 @@ impl<'m> Loader<'_, 'm> {
         } else {
             &model.classes[association.owner].key
         };
-        let mut by_key: HashMap<Key, smallvec::SmallVec<[usize; 1]>> = HashMap::default();
+        // In the owners' order, which is mostly that of the keys and so of the rows that come.
+        let mut by_key = IndexMap::<Key, smallvec::SmallVec<[usize; 2]>, RandomState>::default();
         by_key.reserve(holders.len());
-        // In the owners' order, which is mostly that of the keys, they are quick to sort.
-        let (mut keys, mut shape) = (Vec::with_capacity(holders.len()), None);
+        let mut shape = None;
         for (at, ((object, _), access)) in holders.iter_mut().enumerate() {
             let key = access.pick(&**object, by)?;
             if let Some(link) = object.link(name) {
@@ -231,9 +233,7 @@ impl<'m> Loader<'_, 'm> {
                 shape = link.target();
             }
             if !key.iter().any(Value::is_null) {
-                let places = by_key.entry(key.clone()).or_default();
-                keys.extend(places.is_empty().then_some(key));
-                places.push(at);
+                by_key.entry(key).or_default().push(at);
             }
         }
         let selection =
@@ -260,6 +260,7 @@ impl<'m> Loader<'_, 'm> {
             }
             Ok(())
         };
+        let keys = by_key.keys();
         let outcome =
             fetch::each_run(self.context, association, selection, keys, Deleted::Hidden, take_run);
         self.context.tracker = tracker;
@@ -276,7 +277,7 @@ impl<'m> Loader<'_, 'm> {
                 by_key.keys().cloned().collect::<Vec<_>>(),
                 false,
             )? {
-                by_key.remove(&marked.key());
+                by_key.swap_remove(&marked.key());
             }
         }
         let Some((missing, all)) = by_key.iter().min() else { return Ok(()) };

@@ -20,7 +20,7 @@ use crate::object::Object;
 use crate::object::access::Access;
 use crate::plan::statement::{Insert, TableRef};
 use crate::runtime::context::Context;
-use crate::value::{Value, ValueRef};
+use crate::value::{Type, Value, ValueRef};
 
 /// Inserts the objects, or gives `None` if they are not all plain and new.
 pub(super) fn insert(
@@ -47,6 +47,31 @@ struct Plain<'m> {
     binding: &'m Binding,
     /// What each object has for a key, if keys are to be generated.
     unset: Option<Value>,
+}
+
+/// The field behind one column of a batch.
+struct Source {
+    field: usize,
+    ty: Type,
+    nullable: bool,
+    is_version: bool,
+}
+
+impl Source {
+    /// `None` if the value is not one that a plain new object has.
+    #[inline(always)]
+    fn push(&self, value: ValueRef<'_>, rows: &mut Batch) -> Option<()> {
+        // An arm for each common variant keeps the value in registers.
+        match value {
+            ValueRef::Int(0) if self.is_version => rows.push(ValueRef::Int(1)),
+            _ if self.is_version => return None,
+            ValueRef::Null => self.nullable.then(|| rows.push(ValueRef::Null))?,
+            ValueRef::Int(number) => rows.push(self.ty.fit(ValueRef::Int(number)).ok()?),
+            ValueRef::Text(text) => rows.push(self.ty.fit(ValueRef::Text(text)).ok()?),
+            other => rows.push(self.ty.fit(other).ok()?),
+        }
+        Some(())
+    }
 }
 
 impl<'m> Plain<'m> {
@@ -82,7 +107,15 @@ impl<'m> Plain<'m> {
 
     fn batches(&self, objects: &mut [&mut dyn Object]) -> Option<Vec<Batch>> {
         let Self { class, binding, .. } = *self;
-        let source = |(at, _): (usize, usize)| Some((at, binding.fields[at]?));
+        let source = |(at, _): (usize, usize)| {
+            let attribute = &class.attributes[at];
+            Some(Source {
+                field: binding.fields[at]?,
+                ty: attribute.ty(),
+                nullable: attribute.is_nullable() && !class.key.contains(&at),
+                is_version: class.version == Some(at),
+            })
+        };
         let sources: Vec<_> = self.written().map(source).collect::<Option<_>>()?;
         let (mut full, mut rows) = (Vec::new(), Batch::new(sources.len()));
         let (key_field, mut keys) = (binding.fields[class.key[0]]?, HashSet::default());
@@ -90,11 +123,11 @@ impl<'m> Plain<'m> {
             let is_linked = class.associations.iter().any(|association| {
                 object.link(&association.name).is_some_and(|link| link.memory().is_some())
             });
-            let key = object.field(key_field).ok()?;
-            let is_alike = match &self.unset {
-                Some(unset) => key == *unset,
-                None => {
-                    !is_unset(class, &key, true) && {
+            let is_alike = match (&self.unset, object.lend(key_field)) {
+                (Some(Value::Int(unset)), Some(ValueRef::Int(key))) => key == *unset,
+                (Some(unset), _) => object.field(key_field).ok()? == *unset,
+                (None, _) => {
+                    !is_unset(class, &object.field(key_field).ok()?, true) && {
                         let key = self.access.pick(&**object, &class.key).ok()?;
                         keys.insert(keys.hasher().hash_one(key))
                     }
@@ -103,15 +136,10 @@ impl<'m> Plain<'m> {
             if is_linked || !is_alike || object.shape()?.id() != binding.shape.id() {
                 return None;
             }
-            for (at, field) in &sources {
-                let (attribute, value) = (&class.attributes[*at], object.field(*field).ok()?);
-                match attribute.ty().fit(value.as_ref()).ok()? {
-                    ValueRef::Int(0) if class.version == Some(*at) => rows.push(ValueRef::Int(1)),
-                    _ if class.version == Some(*at) => return None,
-                    ValueRef::Null if !attribute.is_nullable() || class.key.contains(at) => {
-                        return None;
-                    }
-                    fitted => rows.push(fitted),
+            for source in &sources {
+                match object.lend(source.field) {
+                    Some(value) => source.push(value, &mut rows)?,
+                    None => source.push(object.field(source.field).ok()?.as_ref(), &mut rows)?,
                 }
             }
             rows.end_row();

@@ -7,7 +7,7 @@ use super::reader::{Layout, Reader};
 use crate::error::{Result, error};
 use crate::map::class::ClassMap;
 use crate::map::model::{Binding, Model};
-use crate::value::{Key, Type, Value};
+use crate::value::{Key, Type, Value, ValueRef};
 
 /// An object's values by attribute. `None` is an attribute that the object does not have.
 pub(crate) type Values = Vec<Option<Value>>;
@@ -52,7 +52,7 @@ impl<'m> Access<'m> {
         // Most keys are one integer.
         if let ([at], Some(binding)) = (attributes, self.binding)
             && self.class.attributes[*at].ty() == Type::Int64
-            && let Some(Ok(Value::Int(number))) = binding.fields[*at].map(|it| object.field(it))
+            && let Some(ValueRef::Int(number)) = binding.fields[*at].and_then(|it| object.lend(it))
         {
             return Ok(Key::from_buf([Value::Int(number)]));
         }

@@ -7,7 +7,7 @@ use mooring_test_servers::Proxy;
 use crate::measure::{Contender, Outcome};
 use crate::stage::{Database, Engine, Stage};
 
-const ROUNDS: usize = 31;
+const ROUNDS: usize = 61;
 
 fn with_users(stage: &Stage, engine: Engine) -> Result<Database<'_>> {
     let database = stage.database(engine)?;
@@ -49,8 +49,10 @@ pub(super) fn written(stage: &Stage, engine: Engine) -> Result<Outcome> {
 pub(super) fn read(stage: &Stage, engine: Engine) -> Result<Outcome> {
     let database = with_users(stage, engine)?;
     let mut all = sides(&database, 5, "read", USERS)?;
-    // No library can be faster than its driver is at fetching the rows and dropping them.
-    all.push(Contender::job("rows dropped", database.start(engine.driver())?, "drain", USERS));
+    if engine != Engine::Sqlite {
+        // What the server and the driver take by themselves.
+        all.push(Contender::job("rows dropped", database.start(engine.driver())?, "drain", USERS));
+    }
     let outcome = stage.compare(3, 2 * ROUNDS, all)?;
     Ok(match engine {
         Engine::Sqlite => outcome.within(0.8, "Diesel").within(1.1, "rusqlite"),
@@ -83,7 +85,9 @@ pub(super) fn insert(stage: &Stage, engine: Engine, size: i64) -> Result<Outcome
     let count = if engine == Engine::MariaDb { 4 } else { 5 };
     let all = sides(&database, count, "insert", size)?.into_iter();
     let all = all.map(|side| side.after(|| database.sql(empty))).collect();
-    Ok(stage.compare(1, ROUNDS / 2, all)?.within(target, "Diesel"))
+    Ok(stage
+        .compare(1, if engine == Engine::Sqlite { ROUNDS } else { ROUNDS / 4 }, all)?
+        .within(target, "Diesel"))
 }
 
 pub(super) fn edit(stage: &Stage, engine: Engine) -> Result<Outcome> {

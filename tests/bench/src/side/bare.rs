@@ -20,7 +20,6 @@ pub(super) fn serve(engine: &str, location: &str) -> Result<()> {
             let mut sides = [Rusqlite::open(location)?, Rusqlite::open(location)?];
             protocol::serve(&format!("SQLite {}", rusqlite::version()), |job, size| match job {
                 "edit" => jobs::edit(&mut sides[0], size),
-                "drain" => drain(size, || sides[0].count()),
                 "threads" => super::in_threads(&mut sides[..size as usize]),
                 _ => jobs::run_queries(&mut sides[0], job, size),
             })
@@ -91,12 +90,6 @@ impl Rusqlite {
         let mut statement = self.0.prepare_cached(sql)?;
         let rows = statement.query_map(parameters, |row| T::try_from(row))?;
         Ok(rows.collect::<rusqlite::Result<_>>()?)
-    }
-
-    fn count(&self) -> Result<i64> {
-        let mut statement = self.0.prepare_cached(&format!("{USERS} ORDER BY id"))?;
-        let mut rows = statement.query_map([], |_| Ok(()))?;
-        Ok(rows.try_fold(0, |count, row| row.map(|()| count + 1))?)
     }
 
     /// Finishes a query that ends in `IN`.
