@@ -16,6 +16,23 @@
 //! The host never asks the clauses from [`driver_flags`](Dialect::driver_flags) on. They serve a
 //! plugin that [borrows](crate::Options::borrow_dialect) the dialect to reach the engine through a
 //! general driver, and a dialect that is never lent can leave them alone.
+//!
+//! ```
+//! use mooring_core::Result;
+//! use mooring_core::dialect::Dialect;
+//!
+//! struct Limited;
+//!
+//! impl Dialect for Limited {
+//!     fn paging(&self, limit: Option<&str>, offset: Option<&str>) -> Result<String> {
+//!         Ok(format!("LIMIT {} OFFSET {}", limit.unwrap_or("ALL"), offset.unwrap_or("0")))
+//!     }
+//! }
+//!
+//! assert_eq!(Limited.paging(Some("?"), None)?, "LIMIT ? OFFSET 0");
+//! assert_eq!(Limited.quote("order")?, "\"order\"");
+//! # Ok::<(), mooring_core::Error>(())
+//! ```
 
 mod ansi;
 mod borrowed;

@@ -158,7 +158,7 @@ fn nul(text: &str) -> Error {
 fn has_nul(text: &str) -> bool {
     const ONES: u64 = u64::MAX / 255;
     let bytes = text.as_bytes();
-    let Some(last) = bytes.last_chunk::<8>() else { return bytes.iter().any(|byte| *byte == 0) };
+    let Some(last) = bytes.last_chunk::<8>() else { return bytes.contains(&0) };
     let zeros = |word: &[u8; 8]| {
         let word = u64::from_ne_bytes(*word);
         word.wrapping_sub(ONES) & !word

@@ -105,6 +105,13 @@ impl fmt::Display for Address {
 
 /// Where a server is and how to reach it: the options `url`, `replicas`, `tls`, `tls_ca`,
 /// `connect_timeout` and `statement_timeout`. It has no `Debug`, since it holds a password.
+///
+/// ```
+/// let server = mooring_core::Server::parse_url("mine://app:secret@a,b:7001/shop", &["mine"], 7000)?;
+/// let ports: Vec<_> = server.hosts.iter().map(|address| address.port).collect();
+/// assert_eq!((ports, server.database.as_deref()), (vec![7000, 7001], Some("shop")));
+/// # Ok::<(), mooring_core::Error>(())
+/// ```
 #[non_exhaustive]
 pub struct Server {
     /// The hosts that take writes, in the order in which they are tried.

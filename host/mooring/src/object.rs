@@ -2,6 +2,7 @@
 //! generic.
 
 pub(crate) mod access;
+pub(crate) mod keys;
 pub(crate) mod link;
 pub(crate) mod reader;
 pub(crate) mod record;

@@ -5,11 +5,10 @@ use mooring_core::schema::{Column, ColumnDefault, ForeignKey, Index, Table, Tabl
 use mooring_core::{Result, Type, Value};
 use tokio_postgres::Row;
 
-use crate::connection::PostgresConnection;
-use crate::dialect::PostgresDialect;
 use crate::migration::as_written;
 use crate::source::{Line, flag, optional, text};
 use crate::storage::{ANY_NUMERIC, ENUM, Family, NONDETERMINISTIC, Storage};
+use crate::wire::Wire;
 
 /// Partitions are read through their parent, and an extension's tables are not the user's.
 const TABLES: &str = "
@@ -90,7 +89,7 @@ pub(crate) fn tables(ask: &mut Ask<'_>) -> Result<Vec<TableName>> {
 
 pub(crate) fn describe(
     ask: &mut Ask<'_>,
-    dialect: &PostgresDialect,
+    dialect: &dyn Dialect,
     name: &TableName,
 ) -> Result<Option<Table>> {
     let quoted = dialect.table(name)?;
@@ -120,25 +119,27 @@ pub(crate) fn describe(
     Ok(Some(table))
 }
 
-impl PostgresConnection {
-    /// Moves the scale proposed for a `numeric` without a precision to where its rows fit.
-    pub(crate) fn measure_numerics(&mut self, mut table: Table) -> Result<Table> {
-        let from = self.dialect.table(&table.name)?;
-        let Type::Decimal(digits, usual) = ANY_NUMERIC else { return Ok(table) };
-        for column in table.columns.iter_mut().filter(|c| c.native.as_deref() == Some("numeric")) {
-            let name = self.dialect.quote(&column.name)?;
-            let sql = format!(
-                "SELECT COALESCE(max(min_scale({name})), 0),
+/// Moves the scale proposed for a `numeric` without a precision to where its rows fit.
+pub(crate) fn measure_numerics(
+    wire: &mut Wire,
+    dialect: &dyn Dialect,
+    mut table: Table,
+) -> Result<Table> {
+    let from = dialect.table(&table.name)?;
+    let Type::Decimal(digits, usual) = ANY_NUMERIC else { return Ok(table) };
+    for column in table.columns.iter_mut().filter(|c| c.native.as_deref() == Some("numeric")) {
+        let name = dialect.quote(&column.name)?;
+        let sql = format!(
+            "SELECT COALESCE(max(min_scale({name})), 0),
                      COALESCE(length(CAST(trunc(max(abs({name}))) AS text)), 0)
                  FROM {from} WHERE scale({name}) IS NOT NULL"
-            );
-            let read = |row: &Row| Ok((row.try_get::<_, i32>(0)?, row.try_get::<_, i32>(1)?));
-            let (fraction, whole) = self.wire.query(&sql, &[], read)?.pop().unwrap_or_default();
-            let scale = i32::from(usual).max(fraction).min(i32::from(digits) - whole).max(0);
-            column.ty = Type::Decimal(digits, scale as u8);
-        }
-        Ok(table)
+        );
+        let read = |row: &Row| Ok((row.try_get::<_, i32>(0)?, row.try_get::<_, i32>(1)?));
+        let (fraction, whole) = wire.query(&sql, &[], read)?.pop().unwrap_or_default();
+        let scale = i32::from(usual).max(fraction).min(i32::from(digits) - whole).max(0);
+        column.ty = Type::Decimal(digits, scale as u8);
     }
+    Ok(table)
 }
 
 fn table_name(line: &Line, at: usize) -> TableName {

@@ -10,9 +10,6 @@ use crate::dialect::PostgresDialect;
 use crate::options::Settings;
 use crate::wire::Wire;
 
-/// The first key of the plugin's advisory locks: `moor` in ASCII.
-pub(crate) const LOCK_SPACE: i32 = 0x6d6f_6f72;
-
 const PROBE: &str = "SELECT current_setting('server_version'), current_setting('server_encoding'), \
                      pg_is_in_recovery(), scale(CAST(CAST(0 AS money) AS numeric))";
 

@@ -11,11 +11,10 @@ use mooring_core::schema::{Change, Column, Table, TableName};
 use mooring_core::text::{Pattern, Token, case_variants, excerpt};
 use mooring_core::{Error, ErrorKind, Result, Type};
 
+use crate::engine::MAX_NAME_LENGTH;
 use crate::storage::{Conversion, Family, NONDETERMINISTIC, Storage, cast, is_textual, plain_type};
 use crate::value::wire_type;
 use crate::{catalog, ddl, lending, source};
-
-pub(crate) const MAX_NAME_LENGTH: usize = 63;
 
 /// A parameter may be stored or compared, and only storing may convert it to the column's type: an
 /// unknown label of an enum, say, must match nothing and not fail. So the storing form keeps the

@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use mooring_core::dialect::Dialect;
-use mooring_core::request::{Begin, Call, Insert, Isolation, Query};
+use mooring_core::request::{Begin, Call, Insert, Query};
 use mooring_core::schema::{Change, Table, TableName};
 use mooring_core::{Batch, Connection, ErrorKind, Result, Row, Rows, SqlConnection};
 
-use crate::connection::{LOCK_SPACE, PostgresConnection, last_row};
+use crate::connection::{PostgresConnection, last_row};
+use crate::engine::{EXPLAIN, LOCK_SPACE, characteristics};
 use crate::statement::Prepared;
 use crate::{catalog, error, migration, source};
 
@@ -16,19 +17,6 @@ use crate::{catalog, error, migration, source};
 const RESET: &str = "BEGIN; ROLLBACK; CLOSE ALL; SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; \
                      RESET ALL; UNLISTEN *; SELECT pg_advisory_unlock_all(); DISCARD TEMP; \
                      DISCARD SEQUENCES; SELECT count(*) FROM pg_prepared_statements WHERE from_sql";
-
-/// With a list of options here, text that begins with ANALYZE cannot make it run.
-pub(crate) const EXPLAIN: &str = "EXPLAIN (FORMAT TEXT) ";
-
-/// What follows `BEGIN` or `SET TRANSACTION`.
-pub(crate) fn characteristics(request: &Begin) -> String {
-    let level = match request.isolation {
-        Isolation::ReadCommitted if !request.snapshot => "READ COMMITTED",
-        Isolation::ReadCommitted | Isolation::RepeatableRead => "REPEATABLE READ",
-        _ => "SERIALIZABLE",
-    };
-    format!("ISOLATION LEVEL {level}{}", if request.read_only { " READ ONLY" } else { "" })
-}
 
 impl PostgresConnection {
     /// Runs `work` in the open transaction, or else in one of its own.
@@ -105,11 +93,17 @@ impl Connection for PostgresConnection {
     }
 
     fn infer(&mut self, table: &TableName) -> Result<Option<Table>> {
-        self.describe(table)?.map(|table| self.measure_numerics(table)).transpose()
+        self.describe(table)?
+            .map(|table| catalog::measure_numerics(&mut self.wire, &self.dialect, table))
+            .transpose()
     }
 
     fn alter(&mut self, changes: &[Change]) -> Result<()> {
-        self.atomically(|this| changes.iter().try_for_each(|change| migration::apply(this, change)))
+        self.atomically(|this| {
+            changes
+                .iter()
+                .try_for_each(|change| migration::apply(&mut this.wire, &this.dialect, change))
+        })
     }
 
     fn alter_sql(&mut self, changes: &[Change]) -> Result<Option<Vec<String>>> {

@@ -15,6 +15,7 @@ use mooring_core::{Batch, Error, ErrorKind, Result, Rows, ValueRef};
 
 use crate::connection::PostgresConnection;
 use crate::error::Failure;
+use crate::sequence;
 use crate::sequence::SEQUENCE;
 use crate::storage::{Conversion, Storage, cast};
 use crate::value::{self, Parameter, wire_type};
@@ -105,7 +106,13 @@ impl PostgresConnection {
         for (at, column) in insert.columns.iter().enumerate().filter(|(_, column)| column.identity)
         {
             if let Some(ValueRef::Int(highest)) = rows.rows().map(|row| row.get(at)).max() {
-                self.number_above(table, &column.name, highest)?;
+                sequence::number_above(
+                    &mut self.wire,
+                    self.transaction.is_some(),
+                    table,
+                    &column.name,
+                    highest,
+                )?;
             }
         }
         let mut load = Load { table, columns: insert.columns.iter().collect(), rows, keys: &[] };

@@ -9,14 +9,12 @@ use mooring_core::request::{Begin, Insert, Query};
 use mooring_core::schema::Change;
 use mooring_core::{Capability, Error, ErrorKind, Result};
 
-use crate::connection::LOCK_SPACE;
-use crate::dialect::PostgresDialect;
-use crate::door::{EXPLAIN, characteristics};
+use crate::engine::{EXPLAIN, LOCK_SPACE, capabilities, characteristics};
 use crate::options::{SESSION, milliseconds};
 use crate::sequence::{self, Advance};
 use crate::source::text;
 use crate::storage::{text_literal, unless};
-use crate::{error, migration, script, statement};
+use crate::{error, migration, script};
 
 const MOST_ROWS: usize = 1000;
 
@@ -69,7 +67,7 @@ pub(crate) fn open_session(ask: &mut Ask<'_>) -> Result<ServerFacts> {
     let mut facts = ServerFacts::default();
     facts.version = text(&line, 0).into();
     // A procedure is left out: its cursors would come back as their names.
-    facts.capabilities = crate::capabilities();
+    facts.capabilities = capabilities();
     facts.request_bytes = Some(facts.capabilities.limit(Capability::MAX_STATEMENT_BYTES));
     facts.explain = Some(EXPLAIN.into());
     facts.schema_lock = Some((
@@ -113,7 +111,7 @@ fn only_statement(sql: &str) -> Result<Vec<String>> {
 
 pub(crate) fn live_change(
     ask: &mut Ask<'_>,
-    dialect: &PostgresDialect,
+    dialect: &dyn Dialect,
     change: &Change,
 ) -> Result<Vec<String>> {
     let statements = migration::statements(ask, dialect, change)?;
@@ -124,7 +122,7 @@ pub(crate) fn live_change(
 pub(crate) fn outline(query: &Query) -> Result<Outline> {
     let mut outline = Outline::default();
     if query.raw {
-        statement::check_text(&query.sql)?;
+        script::check_text(&query.sql)?;
         // The driver would begin another transaction after these, and say nothing.
         outline.ends_transaction = match only_statement(&query.sql)?.as_slice() {
             [first, ..] if first == "END" => Some(first.clone()),
@@ -135,7 +133,7 @@ pub(crate) fn outline(query: &Query) -> Result<Outline> {
     Ok(outline)
 }
 
-pub(crate) fn insert_sql(dialect: &PostgresDialect, insert: &Insert) -> Result<InsertSql> {
+pub(crate) fn insert_sql(dialect: &dyn Dialect, insert: &Insert) -> Result<InsertSql> {
     let mut sql = InsertSql::plain(dialect, insert)?;
     sql.most_rows = MOST_ROWS;
     if insert.columns.is_empty() {

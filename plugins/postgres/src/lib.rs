@@ -8,6 +8,7 @@ mod connection;
 mod ddl;
 mod dialect;
 mod door;
+mod engine;
 mod error;
 mod insert;
 mod lending;
@@ -34,28 +35,6 @@ use connection::PostgresConnection;
 use dialect::PostgresDialect;
 use options::Settings;
 
-/// What the server can do through any driver.
-fn capabilities() -> Capabilities {
-    Capabilities::of(&[
-        Capability::SAVEPOINTS,
-        Capability::REPEATABLE_READ,
-        Capability::SERIALIZABLE,
-        Capability::ROW_LOCKS,
-        Capability::LOCK_NO_WAIT,
-        Capability::LOCK_SKIP_LOCKED,
-        Capability::TYPED_CATALOG,
-        Capability::SCHEMAS,
-        Capability::COMPUTED_COLUMNS,
-        Capability::REMOTE,
-        Capability::SHARED,
-        Capability::CONCURRENT_READS,
-    ])
-    .with(Capability::MAX_PARAMETERS, i16::MAX as u64)
-    .with(Capability::MAX_NAME_LENGTH, dialect::MAX_NAME_LENGTH as u64)
-    // The server refuses a message of 1 GiB.
-    .with(Capability::MAX_STATEMENT_BYTES, 1000 << 20)
-}
-
 struct Postgres(Settings);
 
 impl Mechanism for Postgres {
@@ -64,7 +43,7 @@ impl Mechanism for Postgres {
     }
 
     fn capabilities(&self) -> Capabilities {
-        capabilities()
+        engine::capabilities()
             .with(Capability::PROCEDURES, 1)
             .with(Capability::REPLICAS, (!self.0.server.replicas.is_empty()).into())
     }

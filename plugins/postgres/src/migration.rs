@@ -4,11 +4,10 @@ use mooring_core::Result;
 use mooring_core::dialect::{Ask, Dialect};
 use mooring_core::schema::{Action, Change, Column, ColumnDefault};
 
-use crate::connection::PostgresConnection;
-use crate::dialect::PostgresDialect;
 use crate::sequence::SEQUENCE;
 use crate::source::{self, optional, text};
 use crate::storage::{plain_type, text_literal};
+use crate::wire::Wire;
 
 /// The server keeps an expression in its own spelling. A comment on the column keeps the map's
 /// beside it, which counts for as long as the server's stays the same.
@@ -34,7 +33,7 @@ pub(crate) fn as_written<'a>(comment: &'a str, kept: &str) -> Option<&'a str> {
 
 pub(crate) fn statements(
     ask: &mut Ask<'_>,
-    dialect: &PostgresDialect,
+    dialect: &dyn Dialect,
     change: &Change,
 ) -> Result<Vec<String>> {
     let (mut change, mut statements) = (change.clone(), Vec::new());
@@ -75,7 +74,7 @@ pub(crate) fn statements(
 }
 
 /// The parameters of [`NOTE_SQL`] for each expression that a change writes.
-fn notes(dialect: &PostgresDialect, change: &Change) -> Result<Vec<[String; 4]>> {
+fn notes(dialect: &dyn Dialect, change: &Change) -> Result<Vec<[String; 4]>> {
     let columns = match &change.action {
         Action::CreateTable => &change.table.columns,
         Action::AddColumn(column) | Action::AlterColumn(_, column) => std::slice::from_ref(column),
@@ -92,8 +91,7 @@ fn notes(dialect: &PostgresDialect, change: &Change) -> Result<Vec<[String; 4]>>
     Ok(columns.iter().filter_map(note).collect())
 }
 
-pub(crate) fn apply(connection: &mut PostgresConnection, change: &Change) -> Result<()> {
-    let PostgresConnection { wire, dialect, .. } = connection;
+pub(crate) fn apply(wire: &mut Wire, dialect: &dyn Dialect, change: &Change) -> Result<()> {
     let statements = statements(&mut source::own(wire), dialect, change)?;
     for sql in statements {
         // Prepared, so that an expression from a map cannot bring a second statement with it.
@@ -107,7 +105,7 @@ pub(crate) fn apply(connection: &mut PostgresConnection, change: &Change) -> Res
 }
 
 /// Statements that write the notes after a change, for a borrower, which asks nothing by then.
-pub(crate) fn note_statements(dialect: &PostgresDialect, change: &Change) -> Result<Vec<String>> {
+pub(crate) fn note_statements(dialect: &dyn Dialect, change: &Change) -> Result<Vec<String>> {
     let block = |note: &[String; 4]| {
         let (query, values) = (text_literal(NOTE_SQL), note.each_ref().map(|v| text_literal(v)));
         let body = format!(

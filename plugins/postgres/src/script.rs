@@ -1,4 +1,6 @@
-//! Where the statements of a text start, for a driver that would run several at once.
+//! What a text of SQL holds, and where its statements start.
+
+use mooring_core::{Error, ErrorKind, Result};
 
 /// The words of each statement that stand outside quotes and comments, in capitals.
 pub(crate) fn statements(sql: &str) -> Vec<Vec<String>> {
@@ -86,6 +88,23 @@ fn dollar_tag(text: &str) -> Option<(&str, &str)> {
     let (name, _) = text.strip_prefix('$')?.split_once('$')?;
     let is_tag = name.chars().all(in_word) && !name.starts_with(|c: char| c.is_ascii_digit());
     text.split_at_checked(name.len() + 2).filter(|_| is_tag)
+}
+
+pub(crate) fn has_word(sql: &str, word: &str) -> bool {
+    sql.split(|c: char| !c.is_alphanumeric() && c != '_').any(|w| w.eq_ignore_ascii_case(word))
+}
+
+/// Refuses what would leave a driver out of step with the server.
+pub(crate) fn check_text(sql: &str) -> Result<()> {
+    if sql.contains('\0') {
+        return Err(Error::new(ErrorKind::InvalidQuery, "the SQL holds a NUL character"));
+    }
+    let copy = sql.split_whitespace().next().is_some_and(|w| w.eq_ignore_ascii_case("COPY"));
+    if copy && (has_word(sql, "STDIN") || has_word(sql, "STDOUT")) {
+        let message = "raw SQL cannot COPY from STDIN or to STDOUT; use INSERT or SELECT";
+        return Err(Error::new(ErrorKind::Unsupported, message));
+    }
+    Ok(())
 }
 
 #[cfg(test)]

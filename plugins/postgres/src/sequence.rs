@@ -3,8 +3,9 @@
 use mooring_core::Result;
 use mooring_core::dialect::Ask;
 
-use crate::connection::{LOCK_SPACE, PostgresConnection};
+use crate::engine::LOCK_SPACE;
 use crate::source::{self, number};
+use crate::wire::Wire;
 
 /// The sequence that numbers column `$2` of table `$1`, and whether it does so through a default.
 /// Such a default need not own its sequence.
@@ -61,15 +62,19 @@ pub(crate) fn advance(
     }))
 }
 
-impl PostgresConnection {
-    pub(crate) fn number_above(&mut self, table: &str, column: &str, key: i64) -> Result<()> {
-        let behind = advance(&mut source::own(&mut self.wire), table, column, key)?;
-        let Some(Advance { lock, step }) = behind else { return Ok(()) };
-        self.wire.batch(&match self.transaction {
-            Some(_) => format!(
-                "SAVEPOINT mooring_keys; {lock}; {step}; ROLLBACK TO mooring_keys; RELEASE mooring_keys"
-            ),
-            None => format!("{lock}; {step}"),
-        })
-    }
+pub(crate) fn number_above(
+    wire: &mut Wire,
+    in_transaction: bool,
+    table: &str,
+    column: &str,
+    key: i64,
+) -> Result<()> {
+    let behind = advance(&mut source::own(wire), table, column, key)?;
+    let Some(Advance { lock, step }) = behind else { return Ok(()) };
+    wire.batch(&match in_transaction {
+        true => format!(
+            "SAVEPOINT mooring_keys; {lock}; {step}; ROLLBACK TO mooring_keys; RELEASE mooring_keys"
+        ),
+        false => format!("{lock}; {step}"),
+    })
 }

@@ -5,12 +5,13 @@ use std::pin::pin;
 use futures_util::TryStreamExt;
 use mooring_core::request::Query;
 use mooring_core::schema::Column;
-use mooring_core::{Error, ErrorKind, Result, Row, Rows, ValueRef};
+use mooring_core::{Error, Result, Row, Rows, ValueRef};
 use tokio_postgres::Statement;
 use tokio_postgres::types::Type as PgType;
 
 use crate::connection::PostgresConnection;
 use crate::error::{self, Failure};
+use crate::script::{check_text, has_word};
 use crate::value::{self, Parameter};
 
 /// Past this many unwanted rows, a new connection is cheaper than reading on.
@@ -33,23 +34,6 @@ fn writes(sql: &str) -> bool {
     let sql = sql.trim_start();
     let select = sql.get(..6).is_some_and(|word| word.eq_ignore_ascii_case("SELECT"));
     !select && has_word(sql, "RETURNING")
-}
-
-fn has_word(sql: &str, word: &str) -> bool {
-    sql.split(|c: char| !c.is_alphanumeric() && c != '_').any(|w| w.eq_ignore_ascii_case(word))
-}
-
-/// Refuses what would leave a driver out of step with the server.
-pub(crate) fn check_text(sql: &str) -> Result<()> {
-    if sql.contains('\0') {
-        return Err(Error::new(ErrorKind::InvalidQuery, "the SQL holds a NUL character"));
-    }
-    let copy = sql.split_whitespace().next().is_some_and(|w| w.eq_ignore_ascii_case("COPY"));
-    if copy && (has_word(sql, "STDIN") || has_word(sql, "STDOUT")) {
-        let message = "raw SQL cannot COPY from STDIN or to STDOUT; use INSERT or SELECT";
-        return Err(Error::new(ErrorKind::Unsupported, message));
-    }
-    Ok(())
 }
 
 impl PostgresConnection {

@@ -56,10 +56,12 @@ fn overtaken(here: &Broker, there: &Broker, id: i64) -> (Page, Page) {
     (mine, theirs)
 }
 
+type Use<'a> = &'a dyn Fn(&Page) -> Result<()>;
+
 fn no_use_of_a_rolled_back_object_undoes_another_programs_write(store: &Store) {
     let (here, there) = two_programs::<Page>(store);
     let retries = TransactionOptions::new().retries(2);
-    let uses: [&dyn Fn(&Page) -> Result<()>; 6] = [
+    let uses: [Use; 6] = [
         &|mine| here.save(&mut mine.clone()),
         &|mine| here.transaction_with(retries, |tx| tx.update(&mut mine.clone())),
         &|mine| here.delete(mine),

@@ -7,7 +7,7 @@ use crate::error::{Result, error};
 use crate::map::class::{AssociationMap, ClassMap, Generator, Route};
 use crate::map::spec::Cascade;
 use crate::object::access::{Access, Values};
-use crate::object::link::Keys;
+use crate::object::keys::Keys;
 use crate::object::{Object, deep};
 use crate::value::{Key, Value};
 

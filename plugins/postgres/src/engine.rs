@@ -1,0 +1,44 @@
+//! What holds for the server through any driver.
+
+use mooring_core::request::{Begin, Isolation};
+use mooring_core::{Capabilities, Capability};
+
+pub(crate) const MAX_NAME_LENGTH: usize = 63;
+
+/// The first key of the plugin's advisory locks: `moor` in ASCII.
+pub(crate) const LOCK_SPACE: i32 = 0x6d6f_6f72;
+
+/// With a list of options here, text that begins with ANALYZE cannot make it run.
+pub(crate) const EXPLAIN: &str = "EXPLAIN (FORMAT TEXT) ";
+
+/// What the server can do through any driver.
+pub(crate) fn capabilities() -> Capabilities {
+    Capabilities::of(&[
+        Capability::SAVEPOINTS,
+        Capability::REPEATABLE_READ,
+        Capability::SERIALIZABLE,
+        Capability::ROW_LOCKS,
+        Capability::LOCK_NO_WAIT,
+        Capability::LOCK_SKIP_LOCKED,
+        Capability::TYPED_CATALOG,
+        Capability::SCHEMAS,
+        Capability::COMPUTED_COLUMNS,
+        Capability::REMOTE,
+        Capability::SHARED,
+        Capability::CONCURRENT_READS,
+    ])
+    .with(Capability::MAX_PARAMETERS, i16::MAX as u64)
+    .with(Capability::MAX_NAME_LENGTH, MAX_NAME_LENGTH as u64)
+    // The server refuses a message of 1 GiB.
+    .with(Capability::MAX_STATEMENT_BYTES, 1000 << 20)
+}
+
+/// What follows `BEGIN` or `SET TRANSACTION`.
+pub(crate) fn characteristics(request: &Begin) -> String {
+    let level = match request.isolation {
+        Isolation::ReadCommitted if !request.snapshot => "READ COMMITTED",
+        Isolation::ReadCommitted | Isolation::RepeatableRead => "REPEATABLE READ",
+        _ => "SERIALIZABLE",
+    };
+    format!("ISOLATION LEVEL {level}{}", if request.read_only { " READ ONLY" } else { "" })
+}
