@@ -36,7 +36,8 @@ pub(super) fn draw(rows: &[Outcome]) -> String {
 fn panel(row: &Outcome) -> String {
     let slowest = row.series.iter().map(Series::median).fold(0.0, f64::max);
     let mut svg = format!("<text font-size=\"13\" font-weight=\"bold\">{}</text>\n", row.title);
-    for (nth, series) in row.series.iter().enumerate() {
+    // A sixth series is no library.
+    for (nth, series) in row.series.iter().take(5).enumerate() {
         let (top, length) = (10 + 20 * nth, LONGEST_BAR * series.median() / slowest);
         let (color, line) = (if nth == 0 { "#0969da" } else { "#afb8c1" }, top + 12);
         svg += &format!(
