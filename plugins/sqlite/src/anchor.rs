@@ -7,7 +7,7 @@
 //! the latest commit.
 //!
 //! An open reader holds back checkpoints. A thread therefore ends the transaction after [`HOLD`], and
-//! none is begun for a while once the file has changed.
+//! none is begun for a while once the file has changed, nor while a checkpoint is overdue.
 
 use std::path::Path;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
@@ -24,6 +24,8 @@ const QUICK: Duration = Duration::from_millis(1);
 const HOLD: Duration = Duration::from_millis(5);
 /// How long the lock is not taken after a write, or after an error.
 const REST: Duration = Duration::from_millis(100);
+/// A commit that leaves this many pages in the log runs a checkpoint, by SQLite's default.
+const FULL_LOG: i64 = 1000;
 /// The thread ends, and the connection is closed, when the lock has not been taken for this long.
 const IDLE: Duration = Duration::from_secs(5);
 
@@ -110,7 +112,7 @@ impl Drop for Anchor {
 }
 
 impl State {
-    /// Begins to read, and says whether the file is as it was the last time.
+    /// Begins to read, and says whether the lock may be kept.
     fn take(&mut self, path: &Path) -> rusqlite::Result<bool> {
         let db = match &self.db {
             Some(db) => db,
@@ -122,6 +124,11 @@ impl State {
                 self.db.insert(db)
             }
         };
+        // If every commit found the lock held, no checkpoint would reach the log's end, and the log
+        // would never start again.
+        if self.rest_until.take().is_some() && is_checkpoint_overdue(db)? {
+            return Ok(false);
+        }
         db.prepare_cached("BEGIN")?.raw_execute()?;
         let version = db.prepare_cached("PRAGMA data_version")?.query_row([], |row| row.get(0))?;
         Ok(self.version.replace(version).is_none_or(|last| last == version))
@@ -130,8 +137,14 @@ impl State {
     fn release(&mut self) {
         self.held = false;
         // Closing the connection lets go too.
-        self.db.take_if(|db| db.execute_batch("ROLLBACK").is_err());
+        self.db.take_if(|db| !db.is_autocommit() && db.execute_batch("ROLLBACK").is_err());
     }
+}
+
+fn is_checkpoint_overdue(db: &Connection) -> rusqlite::Result<bool> {
+    let (logged, moved): (i64, i64) =
+        db.query_row("PRAGMA wal_checkpoint(NOOP)", [], |row| Ok((row.get(1)?, row.get(2)?)))?;
+    Ok(logged >= FULL_LOG && moved < logged)
 }
 
 impl Shared {
@@ -189,6 +202,30 @@ mod tests {
         anchor.ask(&path);
         assert_eq!(lock(&anchor.0.state).rest_until, None, "the lock was taken");
         assert!(!holds_up_checkpoint(Duration::from_secs(30))?);
+        Ok(())
+    }
+
+    #[test]
+    fn the_log_stays_short_when_large_commits_come_between_runs_of_reads() -> rusqlite::Result<()> {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("test.db");
+        let db = Connection::open(&path)?;
+        db.execute_batch(
+            "PRAGMA journal_mode = wal; PRAGMA synchronous = off; CREATE TABLE t (v)",
+        )?;
+        let (mut state, mut held) = (State::default(), 0);
+        for _ in 0..8 {
+            // As `ask` does over time: until the lock is kept, or twice after a rest.
+            held += usize::from((0..3).any(|_| {
+                state.release();
+                let kept = state.take(&path) == Ok(true);
+                state.rest_until = (!kept).then(Instant::now);
+                kept
+            }));
+            db.execute_batch("INSERT INTO t VALUES (zeroblob(5000000))")?;
+        }
+        let log = std::fs::metadata(folder.path().join("test.db-wal")).unwrap().len();
+        assert!(held > 2 && log < 11_000_000, "held {held} times, with a log of {log} bytes");
         Ok(())
     }
 }
